@@ -22,15 +22,16 @@ _MODES_PER_PATCH = 4
 _IGNORED_ENERGY = 3e-4
 # Components are sought only where nearly all of that energy is: a third of the directions or less.
 _WATCHED_ENERGY = 0.985
-# A source may move to the patches of two rings around it in one step.
-_N_NEAR = 20
-# The prior odds against any one more source, wherever it lies, are e³ or 20 to 1.
-_SOURCE_PRICE = 3.0
+# In one step, a source may move to the ring of patches around it, or the nearer half of the next.
+_N_NEAR = 13
+# The prior odds against any one more source, wherever it lies, are e² or 7 to 1. At 20 to 1, a real
+# auditory response of nine trials loses one of its two sides in some windows.
+_SOURCE_PRICE = 2.0
 # Within two or three times the usual error of coregistration (m), two tissues can trade places.
 CLOSE = 0.005
 # A small patch of medial temporal cortex looks like the hippocampus or amygdala beside it, and is
-# the commonest false alarm. A division that touches the cortex pays half a source's price more.
-_TOUCHING_PRICE = _SOURCE_PRICE / 2
+# the commonest false alarm. A division that touches the cortex is held 4.5 times less plausible.
+_TOUCHING_PRICE = 1.5
 # Data with more independent time courses than this are not sparse.
 MAX_COMPONENTS = 16
 

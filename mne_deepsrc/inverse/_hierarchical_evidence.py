@@ -9,15 +9,9 @@ from .._utils.typing import Array
 from ..forward._modes import Modes
 from ..solvers._amplitudes import source_amplitudes
 from ..solvers._components import Components
-from ..solvers._evidence import (
-    DeepCase,
-    allow_for_model_error,
-    credible_set,
-    explore,
-    noise_with_model_error,
-    weigh_evidence,
-)
-from ..solvers._search import Model, Search, without
+from ..solvers._evidence import PLACE_TEMPERATURE, DeepCase, credible_set, explore, weigh_evidence
+from ..solvers._marginal import Marginal, Source
+from ..solvers._noise_model import make_noise_model
 from ._candidates import MAX_COMPONENTS, unit_energy
 from ._hierarchical_operator import HierarchicalOperator
 from ._selection import Selection
@@ -61,31 +55,32 @@ def run_evidence(
     )
     if components.fields.size:
         blocks = candidates.blocks
-        data = allow_for_model_error(components.fields, model_error, candidates.n_watched)
         allowed = ~blocks.deep if cortex is None else np.isin(candidates.division, cortex)
-        noise = noise_with_model_error(data, model_error, candidates.n_watched, blocks.diffuse)
-        search, free = explore(blocks, data, noise, limit or MAX_SOURCES, allowed | blocks.deep)
+        noise = make_noise_model(
+            components.fields, model_error, candidates.n_watched, blocks.diffuse
+        )
+        search, free = explore(blocks, noise, limit or MAX_SOURCES, allowed | blocks.deep)
         verdict = weigh_evidence(search, free, allowed, threshold)
-        background = search.best_background(verdict.model)[1] / (data**2).sum(axis=0).mean()
+        background = search.best_background(verdict.model)[1]
         is_sparse = (
-            data.shape[1] < MAX_COMPONENTS
-            and len(verdict.model) < MAX_SOURCES
+            len(noise.data) < MAX_COMPONENTS
+            and len(verdict.model.sources) < MAX_SOURCES
             and background < _MOST_BACKGROUND
         )
         details["log_bayes_factor"] = verdict.log_bayes_factor
-        details |= dict(cortex_is_sparse=bool(is_sparse), background=100 * float(background))
+        details |= dict(cortex_is_sparse=bool(is_sparse), background=100 * background)
         model = verdict.model if is_sparse else verdict.cortex_only
         if is_sparse:
             details |= _probabilities(op, verdict.cases, model, threshold)
-        if model:
-            selection = _estimate(op, search, model, components)
+        if model.sources:
+            selection = _estimate(op, model, components)
     selection.details = details
     selection.stages = _ancestors(op, np.unique(selection.division))
     return selection
 
 
 def _probabilities(
-    op: HierarchicalOperator, cases: list[DeepCase], model: Model, threshold: float
+    op: HierarchicalOperator, cases: list[DeepCase], model: Marginal, threshold: float
 ) -> dict[str, Any]:
     """Return the fit's probabilities. The threshold is the log prior odds against a deep source."""
     divisions, division = op.divisions, op._candidates.division
@@ -94,15 +89,17 @@ def _probabilities(
         np.ones(len(divisions)),
         dict.fromkeys(divisions.deep_structures, 1.0),
     )
-    credible, factors = [], {}
+    credible: list[int] = []
+    factors: dict[int, float] = {}
     for case in cases:
         probability = special.expit(case.log_bayes_factor - threshold) * case.place
         silent[division] *= 1 - probability
         for name in structure_silent:
             structure_silent[name] *= 1 - probability[divisions.structure[division] == name].sum()
-        if case.block in model:
+        if case.source in model.sources:
             credible += division[credible_set(case.place, _CREDIBLE_LEVEL)].tolist()
-            factors[int(division[case.block])] = case.log_bayes_factor
+            row = int(division[case.source.block])
+            factors[row] = max(case.log_bayes_factor, factors.get(row, -np.inf))
     return dict(
         division_probability=1 - silent,
         structure_probability={n: float(np.clip(1 - p, 0, 1)) for n, p in structure_silent.items()},
@@ -111,42 +108,52 @@ def _probabilities(
     )
 
 
-def _place_deep_source(op: HierarchicalOperator, search: Search, model: Model, block: int) -> Modes:
+def _place_deep_source(op: HierarchicalOperator, rest: Marginal, source: Source) -> Modes:
     """Spread a deep source's variance over nearby points, by how probably each is its centre."""
-    divisions, division = op.divisions, op._candidates.division[block]
+    divisions, division = op.divisions, op._candidates.division[source.block]
     own = np.flatnonzero(divisions.structure == divisions.structure[division])
     points = np.unique(divisions._dipoles[own].indices)
     distance = np.linalg.norm(divisions.positions[points] - divisions.centroid[division], axis=1)
     points = points[distance <= max(_PLACING_REACH, distance.min())]
     modes = unit_energy(op._deep_points.take(np.searchsorted(divisions._deep_points, points)))
-    gain, variance = search.gains(without(model, [block]), modes.fields @ op._candidates.basis.T)
-    probability = special.softmax(gain)
+    gain, variance, _ = rest.gains(modes.fields @ op._candidates.basis.T, source.course)
+    probability = special.softmax(gain / PLACE_TEMPERATURE)
     likely = credible_set(probability, _CREDIBLE_LEVEL)
     return modes.take(likely).rescale(np.sqrt(probability * variance)[likely])
 
 
-def _estimate(
-    op: HierarchicalOperator, search: Search, model: Model, components: Components
-) -> Selection:
-    """Return the posterior mean of the model's sources, from the signal's components alone."""
+def _patterns(
+    op: HierarchicalOperator, model: Marginal, source: Source
+) -> tuple[Array, sparse.csr_array]:
+    """Return a source's mean whitened field, then those of its spread, and their currents."""
+    candidates, rest = op._candidates, model.without(source)
+    if candidates.blocks.deep[source.block]:
+        modes = _place_deep_source(op, rest, source)
+    else:
+        modes = candidates.modes.take(np.array([source.block]))
+    fields = modes.fields.reshape(-1, op.rank)
+    mixtures = rest.gains((fields @ candidates.basis.T)[None], source.course)[2]
+    if n_spread := len(source.spread):
+        size = np.linalg.norm(source.spread) / np.linalg.norm(fields[:n_spread])
+        mixtures = np.vstack([mixtures, size * np.eye(n_spread, len(fields))])
+    return mixtures @ fields, sparse.csr_array(mixtures) @ modes.currents
+
+
+def _estimate(op: HierarchicalOperator, model: Marginal, components: Components) -> Selection:
+    """Return the sources' patterns of current, with a filter for the time course of each."""
     candidates = op._candidates
-    sources = [
-        _place_deep_source(op, search, model, block)
-        if candidates.blocks.deep[block]
-        else candidates.modes.take(np.array([block])).rescale(np.sqrt([variance]))
-        for block, variance in model.items()
-    ]
-    fields = np.concatenate([source.fields.reshape(-1, op.rank) for source in sources])
-    source = np.arange(len(sources)).repeat([s.currents.shape[0] for s in sources])
-    # Of a component's unit variance, what is not noise is model error, which looks like fields.
-    shrunk = np.linalg.norm(search.data, axis=0) / np.linalg.norm(components.fields, axis=0)
-    fieldlike = search.background + (1 - shrunk**2) * candidates.n_watched
-    noise = shrunk**2 + candidates.blocks.diffuse[:, None] * fieldlike
-    amplitudes = source_amplitudes(fields @ candidates.basis.T, source, search.data, noise)
-    weights = (amplitudes / shrunk) @ (components.readers @ candidates.basis)
-    division = candidates.division[list(model)][source]
+    patterns = [_patterns(op, model, source) for source in model.sources]
+    fields = np.concatenate([fields for fields, _ in patterns])
+    owner = np.arange(len(patterns)).repeat([len(fields) for fields, _ in patterns])
+    is_spread = np.diff(owner, prepend=-1) == 0
+    amplitudes = source_amplitudes(
+        fields @ candidates.basis.T, 2 * owner + is_spread, model.data, model.scale
+    )
     return Selection(
-        division, fields, weights, sparse.vstack([s.currents for s in sources]).tocsr()
+        division=candidates.division[[source.block for source in model.sources]][owner],
+        fields=fields,
+        filter=amplitudes @ (components.readers @ candidates.basis),
+        currents=sparse.vstack([currents for _, currents in patterns]).tocsr(),
     )
 
 

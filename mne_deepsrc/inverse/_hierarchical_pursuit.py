@@ -6,7 +6,7 @@ import numpy as np
 
 from .._utils.typing import Array
 from ..forward._modes import N_MODES
-from ..solvers._evidence import allow_for_model_error
+from ..solvers._noise_model import error_inflation
 from ..solvers._pursuit import condense, information_criterion, subspace_pursuit
 from ._hierarchical_operator import HierarchicalOperator
 from ._selection import Selection
@@ -74,7 +74,7 @@ def run_auto_pursuit(
     if components.size:
         pairs = [(n, hybrid_sparsity(n)) for n in _AUTO_SPARSITIES]
         selections += [run_pursuit(op, white, p, lambda2, cortex) for p in pairs if p[1] < op.rank]
-    components = allow_for_model_error(components, model_error, candidates.n_watched)
+    components = components / error_inflation(components, model_error, candidates.n_watched) ** 0.5
     n_candidates = int(op.n_modes[op.divisions.is_finest].sum())
     return min(
         selections,

@@ -6,17 +6,19 @@ import numpy as np
 from numpy import ndarray as Array
 from scipy import special
 
-from ._search import Blocks, Model, Search, without
+from ._marginal import Marginal, Source, inverse_root
+from ._noise_model import NoiseModel
+from ._search import Blocks, Search
 
 # Each round costs a whole climb. Models are scored at their own best background in any case.
 _BACKGROUND_ROUNDS = 2
-# With fewer components than sources, only the shape of a mixed field speaks for a deep source, and
-# a blend of cortical fields often has that shape. Such a source is held 20 times less plausible.
+# A second search of the cortex, from nothing, gains under half of this when it gains at all.
+_SAFE_LEAD = 15.0
+# Without a course of its own, only the shape of a mixed field speaks for a deep source, and a blend
+# of cortical fields often has that shape. Such a source is held up to 20 times less plausible.
 _SHARED_COURSE_PRICE = 3.0
-# Most of a field's error is itself like a field; the rest is left white, as it may be anything.
-_FIELDLIKE_ERROR = 0.8
-# A place is weighed with the other sources held still. They could give way, so it is less certain.
-_PLACE_TEMPERATURE = 2.0
+# A place is weighed with the others in their blocks. They could give way, so it is less certain.
+PLACE_TEMPERATURE = 2.0
 
 
 @dataclass(eq=False)
@@ -25,14 +27,14 @@ class DeepCase:
 
     Attributes
     ----------
-    block : int
+    source : Source
     log_bayes_factor : float
         For a model with it, against the best one without it.
     place : array, shape (n_blocks,)
         Where it is, if it exists: a probability for each deep block.
     """
 
-    block: int
+    source: Source
     log_bayes_factor: float
     place: Array
 
@@ -43,104 +45,96 @@ class Verdict:
 
     Attributes
     ----------
-    model : dict
-        The variance of each block in the estimate.
-    cortex_only : dict
-        The best model without a deep block.
+    model : Marginal
+        The sources of the estimate.
+    cortex_only : Marginal
+        The best model without a deep source.
     log_bayes_factor : float
-        For the best model with a deep block against that one; NaN without deep candidates.
+        For the best model with a deep source against that one; NaN without deep candidates.
     cases : list of DeepCase
-        One for each deep block of the model or, if it has none, for the one that came closest.
+        One for each deep source of the model or, if it has none, for the one that came closest.
     """
 
-    model: Model
-    cortex_only: Model
+    model: Marginal
+    cortex_only: Marginal
     log_bayes_factor: float
     cases: list[DeepCase]
 
 
-def allow_for_model_error(components: Array, model_error: float, n_directions: int) -> Array:
-    """Rescale components so that noise plus the error of their fields has the variance 1.
-
-    The error is ``model_error`` of each component's size, spread over ``n_directions``.
-    """
-    return components / np.sqrt(1 + model_error**2 * (components**2).sum(axis=0) / n_directions)
-
-
-def noise_with_model_error(
-    data: Array, model_error: float, n_directions: int, diffuse: Array
-) -> Array:
-    """Return the variance in each row of rescaled components, whose error looks like fields."""
-    error = _FIELDLIKE_ERROR * model_error**2 * (data**2).sum(axis=0).mean()
-    return 1 + error * (diffuse - diffuse.sum() / n_directions)
-
-
 def explore(
-    blocks: Blocks, data: Array, noise: Array, limit: int, allowed: Array
-) -> tuple[Search, Model]:
+    blocks: Blocks, noise: NoiseModel, limit: int, allowed: Array
+) -> tuple[Search, Marginal]:
     """Climb from nothing, alternating between the sources and the diffuse background.
 
     Diffuse activity would otherwise be taken for many weak sources, so each background is also
     tried without the sources that were added last.
     """
-    search = Search(blocks, data, noise, limit)
-    model = search.climb({}, allowed)
+    search = Search(blocks, noise, limit)
+    model = search.climb(search.empty, allowed)
     for _ in range(_BACKGROUND_ROUNDS):
-        sources = list(model.items())
-        start = max((dict(sources[:n]) for n in range(len(sources), -1, -2)), key=search.score)
+        starts = [model.without(*model.sources[n:]) for n in range(len(model.sources), -1, -1)]
+        start = max(starts, key=search.score)
         background = search.best_background(start)[1]
         if background == search.background:
             break
-        search = Search(blocks, data, noise, limit, background)
-        model = search.climb(start, allowed)
+        search = Search(blocks, noise, limit, background)
+        model = search.climb(Marginal(noise.data, search.empty.scale, start.sources), allowed)
     return search, model
 
 
-def weigh_evidence(search: Search, free: Model, cortex: Array, threshold: float) -> Verdict:
+def weigh_evidence(search: Search, free: Marginal, cortex: Array, threshold: float) -> Verdict:
     """Compare the best model with a deep source to the best of the allowed ``cortex`` alone.
 
     ``free`` is what ``explore`` found. Each search also starts from the other's result, so that
     neither wins by a luckier path.
     """
-    deep, everything = search.blocks.deep, cortex | search.blocks.deep
-
-    def cortex_from(model: Model) -> Model:
-        return search.climb(without(model, search.deep_blocks(model)), cortex)
-
-    with_deep = [free] if search.deep_blocks(free) else []
-    null = max(cortex_from(free), cortex_from({}), key=search.score) if with_deep else free
+    deep = search.blocks.deep
     if not deep.any():
-        return Verdict(null, null, np.nan, [])
-    start = dict(list(null.items())[: search.limit - 1])
-    with_deep.append(search.climb(start | search.best_addition(start, deep)[0], everything, 1))
+        return Verdict(free, free, np.nan, [])
+
+    def cortex_from(model: Marginal) -> Marginal:
+        return search.climb(model.without(*search.deep_sources(model)), cortex)
+
+    with_deep = [free] if search.deep_sources(free) else []
+    null = cortex_from(free) if with_deep else free
+    if with_deep and search.score(free) - search.score(null) < threshold + _SAFE_LEAD:
+        null = max(null, cortex_from(search.empty), key=search.score)
+    room = null.without(*null.sources[search.limit - 1 :])
+    starts = [search.best_addition(room, deep)[0]]
+    starts += [search.exchange(null, source, deep) for source in null.sources]
+    with_deep.append(search.climb(max(starts, key=search.score), cortex | deep, 1))
     best = max(with_deep, key=search.score)
-    if best is not free:
+    if best is not free and search.score(best) > search.score(null):
         null = max(null, cortex_from(best), key=search.score)
     # Of several deep sources, each must earn its place against the cortex and the others.
-    factors: dict[int, float] = {}
-    while len(blocks := search.deep_blocks(best)) > 1:
-        rivals = {b: search.climb(without(best, [b]), cortex, 1) for b in blocks}
-        factors = {b: search.score(best) - search.score(rival) for b, rival in rivals.items()}
+    factors: dict[Source, float] = {}
+    while len(sources := search.deep_sources(best)) > 1:
+        rivals = {s: search.climb(best.without(s), cortex, 1) for s in sources}
+        factors = {s: search.score(best) - search.score(rival) for s, rival in rivals.items()}
         weakest = min(factors, key=factors.__getitem__)
         if factors[weakest] > threshold:
             break
         best, factors = rivals[weakest], {}
     overall = search.score(best) - search.score(null)
-    if len(best) > search.data.shape[1]:
-        overall -= _SHARED_COURSE_PRICE
+    overall -= _SHARED_COURSE_PRICE * (1 - max(_own_share(best, s) for s in sources))
     cases = [
-        DeepCase(b, min(factors.get(b, overall), overall), _place(search, best, b)) for b in blocks
+        DeepCase(s, min(factors.get(s, overall), overall), _place(search, best, s)) for s in sources
     ]
     return Verdict(best if overall > threshold else null, null, overall, cases)
 
 
-def _place(search: Search, model: Model, block: int) -> Array:
+def _own_share(model: Marginal, source: Source) -> float:
+    """Return the share of a source's course that the others' do not make up: its leverage."""
+    courses = np.array([np.linalg.norm(s.field) * s.course for s in model.sources])
+    own = inverse_root(courses.T @ courses) @ courses[model.sources.index(source)]
+    return float(own @ own)
+
+
+def _place(search: Search, model: Marginal, source: Source) -> Array:
     """Return the posterior of one deep source's place, given the model's other sources."""
-    rest, blocks = without(model, [block]), search.blocks
-    candidates = np.setdiff1d(np.flatnonzero(blocks.deep), list(rest))
-    gain = search.gains(rest, blocks.fields[candidates])[0]
-    place = np.zeros(len(blocks.deep))
-    place[candidates] = special.softmax((gain - blocks.price[candidates]) / _PLACE_TEMPERATURE)
+    blocks, place = search.blocks, np.zeros(len(search.blocks.deep))
+    gain = model.without(source).gains(blocks.fields[blocks.deep], source.course)[0]
+    place[blocks.deep] = special.softmax((gain - blocks.price[blocks.deep]) / PLACE_TEMPERATURE)
     return place
 
 

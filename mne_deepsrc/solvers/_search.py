@@ -1,26 +1,32 @@
-"""A search for the set of blocks with the most evidence, by adding, moving and dropping them."""
+"""A search for the sources with the most evidence, by adding, moving and dropping them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 from numpy import ndarray as Array
 
-from ._marginal import Marginal
-
-# The variance of each active block.
-Model = dict[int, float]
+from ._marginal import Marginal, Source
+from ._noise_model import NoiseModel
+from ._screen import Scan, Screen
 
 # The screen ranks blocks well enough for the best to be among so many.
 _SHORTLIST = 24
+# Blocks with a spread are fitted one by one, so a move tries only the screen's first few.
+_N_WIDEST = 3
+# A source that gains its price twice over is plainly there, whatever else might be added.
+_PLAIN_PROFIT = 10.0
 # Positions settle within two or three rounds of moves.
-_MAX_ROUNDS = 4
-# The loss at which a block is still tried is just under a cortical price, so it explains something.
-_LOOKAHEAD = 9.0
+_MAX_ROUNDS = 3
+# A course has settled when it turns by less than 4.5 degrees.
+_SETTLED_COSINE = 0.997
+# The loss at which a source is still tried is about half a price, so it explains something.
+_LOOKAHEAD = 5.0
 # Settling the same blocks again changes the score by less than this.
 _PROGRESS = 0.5
-# The shares of the data's energy that diffuse activity may have, and the log odds against any.
-_BACKGROUNDS = np.array([0, *2.0 ** np.arange(-6, 1)])
-_BACKGROUND_PRICE = 3.0
+# Real cortex seldom keeps one pattern throughout. Four modes hold 97% of a candidate's energy.
+_SPREAD_MODES = 4
+_SPREAD_PRICE = 1.0
 
 
 @dataclass(eq=False)
@@ -48,118 +54,165 @@ class Blocks:
 
 
 class Search:
-    """Hill climbing on the log evidence less the prices, with at most ``limit`` active blocks.
+    """Hill climbing on the log evidence less the prices, with at most ``limit`` sources.
 
-    ``noise`` is the variance of each row of the data. ``background`` is the energy, in each
-    component, of diffuse cortical activity, which counts as more noise here.
+    A block may hold several sources, as it must if its current turns. The diffuse ``background``
+    counts as more noise.
     """
 
     def __init__(
-        self, blocks: Blocks, data: Array, noise: Array, limit: int, background: float = 0.0
+        self, blocks: Blocks, noise: NoiseModel, limit: int, background: float = 0.0
     ) -> None:
-        self.blocks, self.data, self.limit, self.background = blocks, data, limit, background
-        self.noise, self.scale = noise, 1 / np.sqrt(noise + background * blocks.diffuse)
-        self._fields = blocks.fields * self.scale.astype(np.float32)
-        self._grams = self._fields @ self._fields.transpose(0, 2, 1)
-        self._screens: dict[frozenset[int], Array] = {}
-        self._scores: dict[tuple, float] = {}
+        self.blocks, self.noise, self.limit, self.background = blocks, noise, limit, background
+        self.empty = Marginal(noise.data, noise.variance(background) ** -0.5)
+        self._screen = Screen(blocks.fields, self.empty.scale)
+        self._screens: dict[tuple[int, ...], Scan] = {}
+        self._backgrounds: dict[tuple[Source, ...], tuple[float, float]] = {}
 
-    def marginal(self, model: Model) -> Marginal:
-        """Return the likelihood of a model."""
-        return Marginal(self._active(model) * self.scale, self.data * self.scale[:, None])
+    def _log_posterior(self, model: Marginal, background: float) -> float:
+        if background != self.background:
+            model = Marginal(model.data, self.noise.variance(background) ** -0.5, model.sources)
+        prices = [
+            self.blocks.price[s.block] + _SPREAD_PRICE * s.spread.any() for s in model.sources
+        ]
+        return self.noise.log_posterior(model.data, background) + model.log_evidence - sum(prices)
 
-    def _active(self, model: Model) -> Array:
-        roots = np.sqrt(np.array(list(model.values())))[:, None, None]
-        return (self.blocks.fields[list(model)] * roots).reshape(-1, len(self.data))
+    def best_background(self, model: Marginal) -> tuple[float, float]:
+        """Return a model's best log posterior, up to a constant, and that background."""
+        if model.sources not in self._backgrounds:
+            options = {self.background, self.noise.fit_background(model.residual / model.scale**2)}
+            best = max((float(self._log_posterior(model, b)), b) for b in options)
+            self._backgrounds[model.sources] = best
+        return self._backgrounds[model.sources]
 
-    def best_background(self, model: Model) -> tuple[float, float]:
-        """Return a model's best log posterior odds against pure noise, and that background."""
-        active, price = self._active(model), float(self.blocks.price[list(model)].sum())
-        power, n_components = (self.data**2).sum(axis=1), self.data.shape[1]
-        options = []
-        for background in _BACKGROUNDS * power.sum() / n_components:
-            variance = self.noise + background * self.blocks.diffuse
-            scale = variance**-0.5
-            score = 0.5 * (power * (1 - 1 / variance) - n_components * np.log(variance)).sum()
-            score += Marginal(active * scale, self.data * scale[:, None]).log_evidence
-            options.append(
-                (float(score - price - _BACKGROUND_PRICE * bool(background)), float(background))
-            )
-        return max(options)
+    def score(self, model: Marginal) -> float:
+        """Return a model's log posterior, up to a constant."""
+        return self.best_background(model)[0]
 
-    def score(self, model: Model) -> float:
-        """Return a model's log posterior odds against pure noise."""
-        key = tuple(model.items())
-        if key not in self._scores:
-            self._scores[key] = self.best_background(model)[0]
-        return self._scores[key]
+    def deep_sources(self, model: Marginal) -> list[Source]:
+        """Return a model's deep sources."""
+        return [source for source in model.sources if self.blocks.deep[source.block]]
 
-    def deep_blocks(self, model: Model) -> list[int]:
-        """Return a model's deep blocks."""
-        return [block for block in model if self.blocks.deep[block]]
-
-    def gains(self, model: Model, fields: Array) -> tuple[Array, Array]:
-        """Return what any blocks would add to a model's log evidence, and at which variances."""
-        return self.marginal(model).gains(fields * self.scale)
-
-    def _best(self, marginal: Marginal, candidates: Array) -> tuple[Model, float]:
-        gain, variance = marginal.gains(self._fields[candidates])
+    def _best(self, model: Marginal, candidates: Array, course: Array) -> tuple[Source, float]:
+        """Fit the best block for a course, then the course for its field; return the profit too."""
+        fields = self.blocks.fields[candidates]
+        gain, variance, amplitudes = model.gains(fields, course)
         profit = gain - self.blocks.price[candidates]
         best = profit.argmax()
-        return {int(candidates[best]): float(variance[best])}, float(profit[best])
+        field = amplitudes[best] @ fields[best]
+        course, cost = model.course_of(field)
+        size = np.linalg.norm(course)
+        modes = size * np.sqrt(variance[best]) * fields[best]
+        source = Source(int(candidates[best]), modes, size * field, course / size, modes[:0])
+        return source, float(profit[best] - cost)
 
-    def best_addition(self, model: Model, allowed: Array) -> tuple[Model, float]:
-        """Return the allowed block that adds most, and how much after its price."""
-        allowed = allowed.copy()
-        allowed[list(model)] = False
-        if not allowed.any():
-            return {}, -np.inf
-        # The screen only shortlists, so it is reused for the same blocks at other variances.
-        marginal, key = self.marginal(model), frozenset(model)
+    def _grow(
+        self, model: Marginal, candidates: Array, course: Array, may_spread: bool = True
+    ) -> tuple[Marginal, float]:
+        """Add the best source, with a spread if it is cortical and that pays."""
+        source, profit = self._best(model, candidates, course)
+        grown = model.plus(source)
+        if may_spread and len(course) > 1 and not self.blocks.deep[source.block]:
+            fields = self.blocks.fields[source.block, :_SPREAD_MODES]
+            gain, variance = grown.spread_gain(fields, source.course)
+            if gain > _SPREAD_PRICE:
+                source = replace(source, spread=np.sqrt(variance) * fields)
+                return model.plus(source), profit + gain - _SPREAD_PRICE
+        return grown, profit
+
+    def best_addition(self, model: Marginal, allowed: Array) -> tuple[Marginal, float]:
+        """Add the allowed source that gains most, and return how much after its price."""
+        # The screen only shortlists, so it is reused for the same blocks in another fit.
+        key = tuple(sorted(source.block for source in model.sources))
         if key not in self._screens:
-            bounds = marginal.screen(self._fields, self._grams)
-            self._screens[key] = bounds - self.blocks.price
-        candidates = np.flatnonzero(allowed)
-        order = np.argsort(-self._screens[key][candidates])
-        return self._best(marginal, candidates[order[:_SHORTLIST]])
+            self._screens[key] = self._screen(model)
+        scan = self._screens[key]
+        candidates = _shortlist(scan.steady - self.blocks.price, allowed)
+        steady = self._best(model, candidates, scan.course[candidates[0]])[0]
+        options = [self._grow(model, candidates, steady.course, may_spread=False)]
+        # While a source is plainly missing, a spread would only stand in for it.
+        cortex = allowed & ~self.blocks.deep
+        if options[0][1] < _PLAIN_PROFIT and len(model.data) > 1 and cortex.any():
+            widest = _shortlist(scan.unsteady, cortex)[:1]
+            options.append(self._grow(model, widest, scan.course[widest[0]]))
+        # What is found right beside a cortical source may be the spread of that one.
+        block, before = options[0][0].sources[-1].block, self._log_posterior(model, self.background)
+        for source in model.sources:
+            near = self.blocks.near[source.block]
+            if cortex[source.block] and block in near and not len(source.spread):
+                wider = self._grow(model.without(source), near[allowed[near]], source.course)[0]
+                if len(wider.sources[-1].spread):
+                    options.append((wider, self._log_posterior(wider, self.background) - before))
+        return max(options, key=itemgetter(1))
 
-    def _settle(self, model: Model, allowed: Array, n_deep: int) -> Model:
-        """Move each block to its best place nearby, or drop it; keep ``n_deep`` deep blocks."""
-        for _ in range(_MAX_ROUNDS):
-            before = set(model)
-            for block in list(model):
-                model = without(model, [block])
-                near = self.blocks.near[block]
-                near = near[allowed[near] & np.array([other not in model for other in near])]
-                moved, profit = self._best(self.marginal(model), near)
-                needed = self.blocks.deep[block] and len(self.deep_blocks(model)) < n_deep
-                if profit > 0 or needed:
-                    model |= moved
-            if set(model) == before:
+    def exchange(self, model: Marginal, source: Source, allowed: Array) -> Marginal:
+        """Return the model with a source's course given to the best allowed block."""
+        rest, weighted = model.without(source), source.field * (source.course**2 @ model.scale**2)
+        likeness = np.zeros(len(allowed))
+        likeness[allowed] = ((self.blocks.fields[allowed] @ weighted) ** 2).sum(axis=1)
+        return self._grow(rest, _shortlist(likeness, allowed), source.course)[0]
+
+    def _move(
+        self, rest: Marginal, source: Source, allowed: Array, may_spread: bool
+    ) -> tuple[Marginal, float]:
+        """Put a source back in the best allowed block nearby, and return its profit."""
+        near = self.blocks.near[source.block]
+        near = near[allowed[near]]
+        if not len(source.spread):
+            return self._grow(rest, near, source.course, may_spread)
+        # Its main course alone is a poor guide to where it is.
+        widest = near[np.argsort(-self._screen(rest, near).unsteady)[:_N_WIDEST]]
+        blocks = np.union1d(widest, source.block)[:, None]
+        return max((self._grow(rest, b, source.course) for b in blocks), key=itemgetter(1))
+
+    def _settle(self, model: Marginal, allowed: Array, n_deep: int, may_spread: bool) -> Marginal:
+        """Move the sources in turn, or drop them, until none stirs; keep ``n_deep`` deep ones."""
+        n_still = 0
+        for _ in range(_MAX_ROUNDS * len(model.sources)):
+            if n_still >= len(model.sources):
                 break
+            source = model.sources[0]
+            model = model.without(source)
+            grown, profit = self._move(model, source, allowed, may_spread)
+            needed = self.blocks.deep[source.block] and len(self.deep_sources(model)) < n_deep
+            if profit > 0 or needed:
+                model, n_still = grown, 1 + n_still * _same(source, grown.sources[-1])
+            else:
+                n_still = 0
         return model
 
-    def climb(self, model: Model, allowed: Array, n_deep: int = 0) -> Model:
+    def climb(self, model: Marginal, allowed: Array, n_deep: int = 0) -> Marginal:
         """Improve a model until no allowed block is worth its price.
 
         The cortex alone gets a more thorough search, since its failure is a false deep source: a
-        block is tried even at a loss, in case it pays once the others have moved.
+        source is tried even at a loss, in case it pays once the others have moved. So it is under a
+        background, which may shrink once the source is in.
         """
-        movable, cortex_only = allowed | self.blocks.deep, not (allowed & self.blocks.deep).any()
-        model = self._settle(model, movable, n_deep)
-        for _ in range(2 * self.limit):  # a step may drop as many blocks as it adds
-            if len(model) >= self.limit:
+        movable = allowed | self.blocks.deep
+        thorough = self.background > 0 or not (allowed & self.blocks.deep).any()
+        for _ in range(2 * self.limit):  # a step may drop as many sources as it adds
+            if len(model.sources) >= self.limit or not allowed.any():
                 break
-            added, profit = self.best_addition(model, allowed)
-            if profit <= -_LOOKAHEAD * cortex_only:
+            grown, profit = self.best_addition(model, allowed)
+            if profit <= -_LOOKAHEAD * thorough:
                 break
-            grown = self._settle(model | added, movable, n_deep)
-            if profit <= 0 and self.score(grown) < self.score(model) + _PROGRESS:
+            grown = self._settle(grown, movable, n_deep, may_spread=False)
+            if not self._improves(grown, model):
                 break
             model = grown
-        return model
+        return self._settle(model, movable, n_deep, may_spread=True)
+
+    def _improves(self, new: Marginal, old: Marginal) -> bool:
+        """Return whether a model is better, at this search's background or at the best for each."""
+        here = self._log_posterior(new, self.background) - self._log_posterior(old, self.background)
+        return here > _PROGRESS or self.score(new) - self.score(old) > _PROGRESS
 
 
-def without(model: Model, blocks: list[int]) -> Model:
-    """Return a copy of the model that lacks some blocks."""
-    return {block: variance for block, variance in model.items() if block not in blocks}
+def _shortlist(merit: Array, allowed: Array) -> Array:
+    candidates = np.flatnonzero(allowed)
+    return candidates[np.argsort(-merit[candidates])[:_SHORTLIST]]
+
+
+def _same(old: Source, new: Source) -> bool:
+    alike = old.block == new.block and len(old.spread) == len(new.spread)
+    return alike and bool(abs(old.course @ new.course) > _SETTLED_COSINE)

@@ -1,25 +1,44 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, signal, stats
+from scipy import optimize, signal, special, stats
 
 from mne_deepsrc.solvers._amplitudes import source_amplitudes
 from mne_deepsrc.solvers._components import find_components
 from mne_deepsrc.solvers._evidence import credible_set, explore, weigh_evidence
-from mne_deepsrc.solvers._marginal import Marginal
+from mne_deepsrc.solvers._marginal import Marginal, Source
+from mne_deepsrc.solvers._noise_model import NoiseModel
+from mne_deepsrc.solvers._screen import Screen
 from mne_deepsrc.solvers._search import Blocks
 
 seeds = st.integers(0, 2**16)
 RANK = 30
 
 
-def log_likelihood(active, data):
-    """Relative to pure noise, by SciPy's own Gaussian."""
-    model = stats.multivariate_normal(cov=np.eye(len(data)) + active.T @ active)
-    return model.logpdf(data.T).sum() - stats.norm.logpdf(data).sum()
+def log_likelihood(sources, data, variance):
+    """Relative to pure noise, by SciPy's own Gaussian and the covariance written out in full."""
+    noise, n_components = np.diag(variance.ravel()), len(data)
+    cov = noise.copy()
+    for source in sources:
+        own = np.outer(source.course, source.course)
+        free = np.outer(source.field, source.field) / n_components + source.spread.T @ source.spread
+        cov += np.kron(own, source.modes.T @ source.modes)
+        cov += np.kron(np.eye(n_components) - own, free)
+    active, silent = (stats.multivariate_normal(cov=c).logpdf(data.ravel()) for c in (cov, noise))
+    return active - silent
+
+
+def unit(vector):
+    return vector / np.linalg.norm(vector)
+
+
+def random_source(rng, n_spread=0):
+    modes, spread = rng.normal(size=(3, RANK)), rng.normal(size=(n_spread, RANK))
+    return Source(0, modes, rng.normal(size=3) @ modes, unit(rng.normal(size=4)), spread)
 
 
 def random_blocks(rng, count=12, n_deep=4):
@@ -30,39 +49,64 @@ def random_blocks(rng, count=12, n_deep=4):
     return Blocks(fields, deep, np.full(count, 8.0), near, np.zeros(RANK))
 
 
-def observe(rng, blocks, active, size=15):
-    fields = blocks.fields[active].reshape(-1, RANK)
-    return size * fields.T @ rng.normal(size=(len(fields), 4)) + rng.normal(size=(RANK, 4))
+def observe(rng, blocks, active, size=30, n_components=4):
+    """Give each block one field and one course, of the same size."""
+    fields = np.array([unit(rng.normal(size=3) @ blocks.fields[block]) for block in active])
+    courses = np.array([unit(rng.normal(size=n_components)) for _ in active])
+    return size * courses.T @ fields + rng.normal(size=(n_components, RANK))
 
 
 def verdict_of(blocks, data):
-    search, free = explore(blocks, data, np.ones(RANK), 6, np.ones(len(blocks.deep), bool))
+    noise = NoiseModel(data, np.ones_like(data), np.zeros_like(data))
+    search, free = explore(blocks, noise, 6, np.ones(len(blocks.deep), bool))
     return weigh_evidence(search, free, ~blocks.deep, 3.0)
 
 
-@given(seeds)
-def test_log_evidence_is_the_gaussian_likelihood(seed):
-    rng = np.random.default_rng(seed)
-    active, data = rng.normal(size=(5, RANK)), rng.normal(size=(RANK, 3))
-    assert Marginal(active, data).log_evidence == pytest.approx(log_likelihood(active, data))
+def blocks_of(model):
+    return sorted(source.block for source in model.sources)
 
 
 @given(seeds)
-def test_gain_matches_a_general_optimiser_and_the_screen_is_below_it(seed):
+def test_log_evidence_is_the_gaussian_likelihood_however_the_model_was_built(seed):
     rng = np.random.default_rng(seed)
-    blocks = random_blocks(rng)
-    data, active = observe(rng, blocks, [0, 1]), 10.0 * blocks.fields[0].astype(float)
-    marginal = Marginal(active, data)
-    gain, variance = marginal.gains(blocks.fields)
+    sources = [random_source(rng, n_spread) for n_spread in (0, 2, 0)]
+    data, variance = rng.normal(size=(4, RANK)), rng.uniform(1, 5, (4, RANK))
+    model = Marginal(data, variance**-0.5, sources[:2])
+    for built in (model, model.plus(sources[2]), model.plus(sources[2]).without(sources[1])):
+        assert built.log_evidence == pytest.approx(log_likelihood(built.sources, data, variance))
+    assert model.without(*sources).log_evidence == 0
 
-    def loss(log_root):
-        return -log_likelihood(np.vstack([active, np.exp(log_root) * blocks.fields[1]]), data)
 
-    best = -optimize.minimize_scalar(loss, bounds=(-3, 8)).fun - log_likelihood(active, data)
-    assert best - 0.2 < gain[1] <= best + 1e-4
-    assert gain[1] == pytest.approx(-loss(np.log(variance[1]) / 2) - marginal.log_evidence, 1e-5)
-    screen = marginal.screen(blocks.fields, blocks.fields @ blocks.fields.transpose(0, 2, 1))
-    assert (screen <= gain + 0.2).all() and screen.argmax() == 1
+@pytest.mark.parametrize("seed", range(4))
+def test_gains_match_a_general_optimiser(seed):
+    rng = np.random.default_rng(seed)
+    blocks, other, course = random_blocks(rng), random_source(rng), unit(rng.normal(size=4))
+    data, variance = observe(rng, blocks, [1, 1]), rng.uniform(1, 5, (4, RANK))
+    model, fields = Marginal(data, variance**-0.5, [other]), blocks.fields[1].astype(float)
+    held = [value[1] for value in model.gains(blocks.fields, course)[:2]]
+    for (gain, best), sizes in ((held, (1, 0)), (model.spread_gain(fields, course), (0, 1))):
+
+        def loss(log_root, sizes=sizes):
+            modes, spread = (np.exp(log_root) * size * fields for size in sizes)
+            source = Source(1, modes, np.zeros(RANK), course, spread)
+            return model.log_evidence - log_likelihood([other, source], data, variance)
+
+        most = -optimize.minimize_scalar(loss, bounds=(-3, 8)).fun
+        assert most - 0.2 < gain <= most + 1e-4
+        assert gain == pytest.approx(-loss(np.log(best) / 2), 1e-5)
+
+
+@given(seeds)
+def test_the_screen_finds_a_block_and_its_course_beside_a_known_source(seed):
+    rng = np.random.default_rng(seed)
+    blocks, known, course = random_blocks(rng), random_source(rng), unit(rng.normal(size=4))
+    data = 10 * np.outer(known.course, known.field) + rng.normal(size=(4, RANK))
+    data += 40 * np.outer(course, unit(rng.normal(size=3) @ blocks.fields[7]))
+    known = replace(known, modes=10 * known.modes, field=10 * known.field)
+    model = Marginal(data, np.ones_like(data), [known])
+    scan = Screen(blocks.fields, model.scale)(model)
+    assert scan.steady.argmax() == scan.unsteady.argmax() == 7
+    assert abs(scan.course[7] @ course) > 0.95
 
 
 @pytest.mark.parametrize("active", [[2], [1, 5], [3, 9], [0, 8, 11]])
@@ -70,37 +114,73 @@ def test_the_search_finds_the_active_blocks(active):
     rng = np.random.default_rng(0)
     blocks = random_blocks(rng)
     verdict = verdict_of(blocks, observe(rng, blocks, active))
-    assert sorted(verdict.model) == active
+    assert blocks_of(verdict.model) == active
     assert (verdict.log_bayes_factor > 3) == blocks.deep[active].any()
     for case in verdict.cases if blocks.deep[active].any() else ():
-        assert case.place[case.block] > 0.95 and case.place.sum() == pytest.approx(1)
+        assert case.place[case.source.block] > 0.95 and case.place.sum() == pytest.approx(1)
+
+
+def test_a_turning_current_stays_in_its_block():
+    rng = np.random.default_rng(0)
+    blocks = random_blocks(rng)
+    cortex = verdict_of(blocks, observe(rng, blocks, [2, 2, 2])).model
+    assert blocks_of(cortex) == [2] and cortex.sources[0].spread.any()
+    assert set(blocks_of(verdict_of(blocks, observe(rng, blocks, [9, 9])).model)) == {9}
 
 
 def test_the_bayes_factor_matches_an_exhaustive_search():
+    """With one component nothing is linearised, and every subset can be fitted by SciPy."""
     rng = np.random.default_rng(1)
     blocks = random_blocks(rng, count=5, n_deep=2)
-    data, best = observe(rng, blocks, [0, 4], size=6), {False: 0.0, True: -np.inf}
+    data = observe(rng, blocks, [0], 8, 1) + 40 * blocks.fields[4, 0]
+    best = {False: 0.0, True: -np.inf}
     for count in (1, 2, 3):
         for subset in map(list, itertools.combinations(range(5), count)):
 
             def loss(log_roots, subset=subset):
-                active = np.exp(log_roots)[:, None, None] * blocks.fields[subset]
-                return -log_likelihood(active.reshape(-1, RANK), data)
+                modes = np.vstack(np.exp(log_roots)[:, None, None] * blocks.fields[subset])
+                source = Source(0, modes, np.zeros(RANK), np.ones(1), modes[:0])
+                return -log_likelihood([source], data, np.ones(RANK))
 
             fit = optimize.minimize(loss, np.ones(count), bounds=[(-5, 5)] * count)
             kind = bool(blocks.deep[subset].any())
             best[kind] = max(best[kind], -fit.fun - 8 * count)
     expected = best[True] - best[False]
-    assert verdict_of(blocks, data).log_bayes_factor == pytest.approx(expected, abs=0.5)
+    # The deep source has nine tenths of the only course, and pays a tenth of the price for sharing.
+    assert verdict_of(blocks, data).log_bayes_factor == pytest.approx(expected - 0.3, abs=0.5)
+
+
+def test_the_evidence_of_a_free_course_matches_the_integral_over_it():
+    """Laplace's approximation, against a sum over all directions of a course in two components."""
+    rng = np.random.default_rng(3)
+    blocks = random_blocks(rng)
+    data = observe(rng, blocks, [9], n_components=2)
+    model = verdict_of(blocks, data).model
+    (source,) = model.sources
+    held = [
+        replace(source, field=np.zeros(RANK), course=np.array([np.cos(angle), np.sin(angle)]))
+        for angle in np.linspace(0, np.pi, 200, endpoint=False)
+    ]
+    exact = special.logsumexp([log_likelihood([s], data, np.ones_like(data)) for s in held])
+    # The Gaussian prior of the turn is 1.8 times as dense at its peak as the uniform one.
+    assert model.log_evidence == pytest.approx(exact - np.log(200) + np.log(1.77), abs=0.2)
 
 
 def test_a_deep_block_that_the_cortex_can_mimic_is_not_reported():
     rng = np.random.default_rng(2)
     blocks = random_blocks(rng)
     blocks.fields[0] = blocks.fields[11]
-    verdict = verdict_of(blocks, observe(rng, blocks, [11], size=50))
-    assert list(verdict.model) == [0]
+    verdict = verdict_of(blocks, observe(rng, blocks, [11], size=100))
+    assert blocks_of(verdict.model) == [0]
     assert verdict.log_bayes_factor < 0.5  # at best a tie
+
+
+@given(seeds, st.sampled_from([0, 0.25]))
+def test_the_share_of_a_diffuse_background_is_recovered(seed, share):
+    rng = np.random.default_rng(seed)
+    diffuse = np.tile(400 / np.arange(1, RANK + 1), (10, 1))
+    data = rng.normal(size=diffuse.shape) * np.sqrt(1 + share * diffuse)
+    assert NoiseModel(data, np.ones_like(data), diffuse).fit_background(data) == share
 
 
 def test_credible_set_is_the_smallest():
@@ -112,7 +192,7 @@ def test_credible_set_is_the_smallest():
 def test_amplitudes_are_least_squares_when_the_signal_is_strong(seed):
     rng = np.random.default_rng(seed)
     fields, amplitudes = 1e3 * rng.normal(size=(6, RANK)), rng.normal(size=(6, 2))
-    data = fields.T @ amplitudes
+    data = amplitudes.T @ fields
     found = source_amplitudes(fields, np.repeat([0, 1], 3), data, np.ones_like(data))
     np.testing.assert_allclose(found, amplitudes, atol=1e-4)
 
