@@ -14,6 +14,7 @@ import mne
 import numpy as np
 from _harness import SUBJECT, real_bem, real_setup
 from scipy import stats
+from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
 
@@ -29,6 +30,7 @@ POOLS = dict(
     tuning=(2, 4, 10, (2, 1.5)),
     displaced=(3, 6, 10, (5, 3)),
     crowded=(4, 3, 40, (2, 1.5)),
+    bordering=(5, 6, 25, (2, 1.5)),
 )
 TRUE_SKULL = 0.009  # S/m; the solvers assume 0.006
 
@@ -85,6 +87,14 @@ def operator(sensors):
 
 
 @cache
+def _bordering_cortex():
+    """Return the cortical source points within 10 mm of a deep one, in the MRI frame."""
+    n_cortex = sum(space["nuse"] for space in forward()["src"][:2])
+    cortex, deep = np.split(ds.get_divisions(forward()).positions, [n_cortex])
+    return cortex[KDTree(deep).query(cortex)[0] < 0.01]
+
+
+@cache
 def head(pool, number):
     """Return one misplaced head: a source in each of STRUCTURES, then the cortical patches."""
     info, _, trans, subjects_dir = real_setup()
@@ -95,8 +105,9 @@ def head(pool, number):
         for name in STRUCTURES:
             shape = dict(area=50) if "Hippocampus" in name else dict(volume=200, ori="random")
             sources.append(ds.DeepSource([0], structure=name, pos="random", **shape))
-        for area in rng.uniform(100, 400, n_patches):
-            sources.append(ds.CorticalSource([0], pos="random", area=area))
+        for area in rng.uniform(100, 700 if pool == "bordering" else 400, n_patches):
+            pos = rng.choice(_bordering_cortex()) if pool == "bordering" else "random"
+            sources.append(ds.CorticalSource([0], pos=pos, area=area))
         options = dict(subject=SUBJECT, subjects_dir=subjects_dir, coreg_error=error, rng=rng)
         return ds.simulate_sources(info, trans, real_bem(TRUE_SKULL), sources, **options)[1]
 

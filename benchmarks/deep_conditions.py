@@ -154,6 +154,14 @@ def widespread():
     print_table("Widespread cortex", header, rows)
 
 
+def bordering():
+    rows = []
+    for sensors in ("MEG + EEG", "MEG"):
+        scenario = Scenario(pool="bordering", sensors=sensors, nave=2000, n_patches=(1, 1))
+        rows.append([sensors, share(run(scenario, deep=False, n_trials=150)["reported"])])
+    print_table("Cortex beside a deep structure", ["Sensors", "False alarms"], rows)
+
+
 def noise():
     rows = []
     for name in ("MEG + EEG", "MEG", "EEG", "20 Hz low-pass", "500–1625 Hz", "One sample"):
@@ -164,6 +172,7 @@ def noise():
 
 if __name__ == "__main__":
     start()
-    sections = {f.__name__: f for f in (ordinary, thalami, correlated, widespread, noise)}
+    parts = ordinary, thalami, correlated, bordering, widespread, noise
+    sections = {part.__name__: part for part in parts}
     for section in sys.argv[1:] or sections:
         sections[section]()

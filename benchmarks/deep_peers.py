@@ -29,12 +29,12 @@ class Entry:
 
 
 ENTRIES = {
-    "evidence": Entry(solvers.hierarchical, [dict(method="evidence")], 0, 55),
-    "TRAP-MUSIC": Entry(solvers.trap_music, [dict(n_dipoles=n) for n in (4, 5, 6)], 22, 55),
-    "mixed_norm": Entry(solvers.irmxne, [dict(alpha=a, loose=0.2) for a in (2, 4, 8)], 11, 22),
-    "gamma_map": Entry(solvers.gamma, [dict(alpha=a, loose=0.2) for a in (3, 8)], 11, 22),
+    "evidence": Entry(solvers.hierarchical, [dict(method="evidence")], 0, 132),
+    "TRAP-MUSIC": Entry(solvers.trap_music, [dict(n_dipoles=n) for n in (4, 5, 6)], 22, 132),
+    "mixed_norm": Entry(solvers.irmxne, [dict(alpha=a, loose=0.2) for a in (2, 4, 8)], 11, 44),
+    "gamma_map": Entry(solvers.gamma, [dict(alpha=a, loose=0.2) for a in (3, 8)], 11, 44),
     "eLORETA": Entry(solvers.eloreta, [dict(snr=s, loose=0.2) for s in (1, 3, 10)], 22, 55),
-    "LCMV": Entry(solvers.lcmv, [dict(reg=reg) for reg in (0.3, 3, 30)], 11, 22),
+    "LCMV": Entry(solvers.lcmv, [dict(reg=reg) for reg in (0.3, 3, 30)], 11, 66),
     "pursuit": Entry(solvers.hierarchical, [dict(method="pursuit")], 11, 22),
 }
 AS_RETURNED = ("current", 0.0)

@@ -29,9 +29,9 @@ _N_NEAR = 13
 _SOURCE_PRICE = 2.0
 # Within two or three times the usual error of coregistration (m), two tissues can trade places.
 CLOSE = 0.005
-# A small patch of medial temporal cortex looks like the hippocampus or amygdala beside it, and is
-# the commonest false alarm. A division that touches the cortex is held 4.5 times less plausible.
-_TOUCHING_PRICE = 1.5
+# A folded patch of medial temporal or insular cortex looks like the deep structure beside it. This
+# is the least whole price for touching the cortex that lets under 1% of such patches pass as deep.
+_TOUCHING_PRICE = 4.0
 # Data with more independent time courses than this are not sparse.
 MAX_COMPONENTS = 16
 
