@@ -102,6 +102,29 @@ def test_a_deep_waveform_that_follows_a_cortical_one(truth, noise_cov, op):
     assert ds.fit_hierarchical_sp(evoked, op).deep_structures == DEEP[:1]
 
 
+def test_cortex_that_changes_its_pattern_is_no_deep_source(
+    op, info, bem, noise_cov, subject, subjects_dir
+):
+    """Three neighbouring patches take turns, as in a travelling response."""
+    sources = [
+        ds.CorticalSource(
+            burst(0.06 + 0.03 * n, 5, 50e-9), pos=PLACES[0] + (0, 0.005 * n, 0), area=100
+        )
+        for n in range(3)
+    ]
+    options = dict(subject=subject, subjects_dir=subjects_dir, coreg_error=(2, 1.5), rng=0)
+    truth = ds.simulate_sources(info, "fsaverage", bem, sources, **options)[1]
+    evoked = truth.make_evoked(noise_cov, nave=10000, rng=0)
+    fit = ds.fit_hierarchical_sp(evoked, op)
+    assert fit.n_components == 3 and not fit.deep_structures
+    found = np.array(list(fit.get_positions().values()))
+    assert np.linalg.norm(found - truth.pos_mri.mean(axis=0), axis=1).max() < 0.015
+    # What the fit leaves is noise, whose whitened variance is 1 / nave.
+    whitener = mne.cov.compute_whitener(noise_cov, evoked.info, pca=True)[0]
+    energy = ((whitener @ evoked.data) ** 2).mean() * evoked.nave
+    assert energy > 10 and energy * (1 - fit.gof / 100) < 1 + 0.01 * energy
+
+
 def test_one_sample(record, op):
     fit = ds.fit_hierarchical_sp(record([3], 4000).crop(0.08, 0.08), op)
     assert fit.deep_structures == DEEP[:1] and fit.to_stc().data.shape[1] == 1
@@ -302,6 +325,7 @@ def sample_forward(real_data, auditory):
     "window, options",
     [
         ((None, None), {}),
+        ((0, None), {}),
         ((0.05, 0.15), {}),
         ((0.085, 0.1), {}),
         ((0.05, 0.15), dict(method="pursuit", sparsity=(4, 8))),
