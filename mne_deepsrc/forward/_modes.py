@@ -56,6 +56,23 @@ class Modes(Storable, kind="modes"):
         self.energy *= scale**2
         return self
 
+    def with_mixtures(self, mixtures: list[sparse.csr_array]) -> "Modes":
+        """Return these groups, then new ones whose n-th fields are ``mixtures[n]`` of all modes.
+
+        The new fields are not orthogonal until they are merged.
+        """
+        n_groups, n_modes, rank = self.fields.shape
+        n_new = mixtures[0].shape[0]
+        padding = sparse.csr_array(((n_modes - len(mixtures)) * n_new, n_groups * n_modes))
+        order = np.arange(n_modes * n_new).reshape(n_modes, n_new).T.ravel()
+        mixing = sparse.vstack([*mixtures, padding], format="csr")[order]
+        fields = (mixing @ self.fields.reshape(-1, rank)).reshape(n_new, n_modes, rank)
+        return Modes(
+            np.concatenate([self.fields, fields]),
+            sparse.vstack([self.currents, mixing @ self.currents], format="csr"),
+            np.r_[self.energy, np.einsum("gmr,gmr->g", fields, fields)],
+        )
+
     def merge(self, weights: sparse.csr_array, n_of_each: int = N_MODES) -> "Modes":
         """Return the modes of weighted unions of groups, from ``n_of_each`` modes of a member.
 
@@ -141,3 +158,16 @@ def division_modes(points: Modes, divisions: Divisions) -> Modes:
         levels.append(levels[-1].merge(sparse.csr_array(holds.astype(float))))
         rows.append(coarser)
     return _interleave(levels, rows).rescale(divisions.strength)
+
+
+def uniform_mixtures(modes: Modes, divisions: Divisions, mri_to_head: Array) -> sparse.csr_array:
+    """Return, for each division, the mixture of all ``division_modes`` that is a uniform current.
+
+    That is 1 Am along the normal of each of its dipoles, and nothing in a volume.
+    """
+    # The modes' currents are orthogonal under the inverse of each point's spread of normals.
+    dual = np.linalg.solve(divisions._spread + _ROUNDING * np.eye(3), divisions._normal[..., None])
+    amounts = modes.currents @ (mri_to_head[:3, :3] @ dual).ravel()
+    amounts /= divisions.strength.repeat(N_MODES) ** 2
+    index = np.arange(len(amounts) + 1)
+    return sparse.csr_array((amounts, index[:-1], index[::N_MODES]))

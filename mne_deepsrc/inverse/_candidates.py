@@ -7,14 +7,19 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
 from .._utils.typing import Array
-from ..forward._modes import N_MODES, Modes
+from ..forward._modes import N_MODES, Modes, uniform_mixtures
 from ..solvers._components import Components, find_components
 from ..solvers._search import Blocks
 from ..source_space._divisions import Divisions
 
-# A cortical candidate is a finest patch with its neighbours, which carry half its current density.
+# A cortical candidate is a finest patch with its neighbours, at a third of its current density.
 # Such windows overlap, so that a source on the border of two patches is still one source.
-_NEIGHBOR_WEIGHT = 0.5
+_NEIGHBOR_WEIGHT = 1 / 3
+# Active cortex is mostly coherent. Over a fold its currents cancel, and leave a field that is rare
+# among the window's single dipoles but may be like a deep one. So a uniform current, in the patch
+# or in the window, is expected at this multiple of the size of a focal one. Both weights give about
+# the most evidence to simulated sources from a point up to 700 mm².
+_UNIFORM_WEIGHT = 2.0
 # Four modes hold over 98% of a finest patch's energy.
 _MODES_PER_PATCH = 4
 # The search ignores the sensor directions that together hold less than this of the fields' energy,
@@ -29,8 +34,8 @@ _N_NEAR = 13
 _SOURCE_PRICE = 2.0
 # Within two or three times the usual error of coregistration (m), two tissues can trade places.
 CLOSE = 0.005
-# A folded patch of medial temporal or insular cortex looks like the deep structure beside it. This
-# is the least whole price for touching the cortex that lets under 1% of such patches pass as deep.
+# A folded patch of medial temporal or insular cortex looks like the deep structure beside it. At
+# this price for touching the cortex, about 1% of such patches pass as deep.
 _TOUCHING_PRICE = 4.0
 # Data with more independent time courses than this are not sparse.
 MAX_COMPONENTS = 16
@@ -72,26 +77,35 @@ def unit_energy(modes: Modes) -> Modes:
     return modes.rescale(np.where(energy > 0, energy, 1) ** -0.5)
 
 
-def make_candidates(divisions: Divisions, modes: Modes) -> Candidates:
+def _candidate_modes(
+    divisions: Divisions, modes: Modes, mri_to_head: Array, patches: Array, deep: Array
+) -> Modes:
+    """Return the modes of the window around each patch, then those of the deep divisions."""
+    own = sparse.eye_array(len(divisions), format="csr")
+    window = (own + _NEIGHBOR_WEIGHT * divisions._adjacency)[patches]
+    size = sparse.diags_array(_UNIFORM_WEIGHT / np.sqrt(divisions._dipoles.sum(axis=1)[patches]))
+    uniform = uniform_mixtures(modes, divisions, mri_to_head)
+    modes = modes.with_mixtures([size @ uniform[patches], size @ window @ uniform])
+    focal = sparse.vstack([window, own[deep]]) @ sparse.diags_array(1 / divisions.strength)
+    weights = sparse.hstack([focal, sparse.eye_array(focal.shape[0], len(patches))], format="csr")
+    return unit_energy(modes.merge(weights, _MODES_PER_PATCH))
+
+
+def make_candidates(divisions: Divisions, modes: Modes, mri_to_head: Array) -> Candidates:
     """Build the candidates from the modes of all divisions."""
     patches = np.flatnonzero(divisions.is_finest & ~divisions.is_deep)
     deep = np.flatnonzero(divisions.is_deep)
     division = np.r_[patches, deep]
-    spread = sparse.diags_array(_NEIGHBOR_WEIGHT * ~divisions.is_deep) @ divisions._adjacency
-    reach = (sparse.eye_array(len(divisions)) + spread) @ sparse.diags_array(1 / divisions.strength)
-    reach = reach.tocsr()[division]
-    reach.eliminate_zeros()
-    modes = unit_energy(modes.merge(reach, _MODES_PER_PATCH))
-    flat = modes.fields.reshape(-1, modes.fields.shape[2])
-    energy, basis = linalg.eigh(flat.T @ flat, driver="evd")
+    cortical = _field_covariance(modes, patches)
+    energy, basis = linalg.eigh(cortical + _field_covariance(modes, deep), driver="evd")
     share = np.cumsum(energy[::-1]) / energy.sum()
     n_watched, n_kept = np.searchsorted(share, [_WATCHED_ENERGY, 1 - _IGNORED_ENERGY]) + 1
     basis = np.ascontiguousarray(basis[:, ::-1][:, :n_kept].T)
-    fields = (flat @ basis.T).astype(np.float32).reshape(-1, N_MODES, n_kept)
-    diffuse = np.einsum("bmr,bmr->r", fields[: len(patches)], fields[: len(patches)])
+    modes = _candidate_modes(divisions, modes, mri_to_head, patches, deep)
+    fields = modes.fields.reshape(-1, basis.shape[1]) @ basis.T
     blocks = Blocks(
-        diffuse=diffuse.astype(float) / max(len(patches), 1),
-        fields=fields,
+        diffuse=((basis @ cortical) * basis).sum(axis=1) / max(len(patches), 1),
+        fields=fields.astype(np.float32).reshape(-1, N_MODES, n_kept),
         deep=divisions.is_deep[division],
         price=_SOURCE_PRICE
         + np.r_[np.log([len(patches)] * len(patches)), _deep_prices(divisions, patches, deep)],
@@ -99,6 +113,14 @@ def make_candidates(divisions: Divisions, modes: Modes) -> Candidates:
         + _nearest(divisions.centroid[deep], len(patches)),
     )
     return Candidates(division, modes, basis, int(n_watched), blocks)
+
+
+def _field_covariance(modes: Modes, groups: Array) -> Array:
+    """Return the covariance of the fields of some groups, each with unit energy."""
+    fields = modes.fields[groups]
+    fields /= np.linalg.norm(fields, axis=(1, 2), keepdims=True).clip(1e-100)
+    flat = fields.reshape(-1, fields.shape[2])
+    return flat.T @ flat
 
 
 def _deep_prices(divisions: Divisions, patches: Array, deep: Array) -> Array:

@@ -99,7 +99,7 @@ class HierarchicalOperator(Saveable, kind="hierarchical operator"):
 
     @cached_property
     def _candidates(self) -> Candidates:
-        return make_candidates(self.divisions, self._modes)
+        return make_candidates(self.divisions, self._modes, self._layout.mri_head_t)
 
 
 def build_operator(
