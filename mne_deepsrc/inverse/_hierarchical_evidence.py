@@ -132,10 +132,12 @@ def _patterns(
     else:
         modes = candidates.modes.take(np.array([source.block]))
     fields = modes.fields.reshape(-1, op.rank)
-    mixtures = rest.gains((fields @ candidates.basis.T)[None], source.course)[2]
+    seen = fields @ candidates.basis.T
+    mixtures = rest.gains(seen[None], source.course)[2]
     if n_spread := len(source.spread):
-        size = np.linalg.norm(source.spread) / np.linalg.norm(fields[:n_spread])
-        mixtures = np.vstack([mixtures, size * np.eye(n_spread, len(fields))])
+        sizes = np.linalg.norm([source.spread, seen[:n_spread]], axis=2)
+        sizes = sizes[0] / sizes[1].clip(np.finfo(float).tiny)
+        mixtures = np.vstack([mixtures, sizes[:, None] * np.eye(n_spread, len(fields))])
     return mixtures @ fields, sparse.csr_array(mixtures) @ modes.currents
 
 

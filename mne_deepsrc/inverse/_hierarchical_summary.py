@@ -17,6 +17,8 @@ NO_CORTEX = (
     "The source space has no cortex to compare with, so cortical activity will be reported as "
     "deep. Use a forward that holds both."
 )
+# More than the 95% credible set can leave out, so it is a further source that nearly passed.
+_WORTH_NAMING = 0.1
 _SIDES = dict(lh="Left cortex", rh="Right cortex")
 
 
@@ -66,6 +68,11 @@ def _verdict(fit: "HierarchicalFit") -> list[str]:
     lines = [
         f"The cortex alone explains the data clearly worse ({evidence}).",
         f"The 95% credible set has {len(fit.credible_set)} of the divisions, in: {places}.",
+    ]
+    lines += [
+        f"{name} may be active as well ({probability:.0%})."
+        for name, probability in fit.structure_probability.items()
+        if name not in names and probability >= _WORTH_NAMING
     ]
     lines += _near_cortex(fit)
     return lines + ["Only the cortex that you gave was compared with."] * fit._cortex_given

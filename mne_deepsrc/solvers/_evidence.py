@@ -52,7 +52,7 @@ class Verdict:
     log_bayes_factor : float
         For the best model with a deep source against that one; NaN without deep candidates.
     cases : list of DeepCase
-        One for each deep source of the model or, if it has none, for the one that came closest.
+        One for each deep source of the model, and for those that came closest to being in it.
     """
 
     model: Marginal
@@ -67,7 +67,8 @@ def explore(
     """Climb from nothing, alternating between the sources and the diffuse background.
 
     Diffuse activity would otherwise be taken for many weak sources, so each background is also
-    tried without the sources that were added last.
+    tried without the sources that were added last. A background can in turn hide a source, so half
+    of it is tried at the end.
     """
     search = Search(blocks, noise, limit)
     model = search.climb(search.empty, allowed)
@@ -79,6 +80,11 @@ def explore(
             break
         search = Search(blocks, noise, limit, background)
         model = search.climb(Marginal(noise.data, search.empty.scale, start.sources), allowed)
+    if search.background:
+        lower = Search(blocks, noise, limit, search.background / 2)
+        other = lower.climb(Marginal(noise.data, lower.empty.scale, model.sources), allowed)
+        if lower.score(other) > search.score(model):
+            return lower, other
     return search, model
 
 
@@ -95,32 +101,57 @@ def weigh_evidence(search: Search, free: Marginal, cortex: Array, threshold: flo
     def cortex_from(model: Marginal) -> Marginal:
         return search.climb(model.without(*search.deep_sources(model)), cortex)
 
+    def lead(model: Marginal, null: Marginal) -> float:
+        return search.score(model) - search.score(null)
+
     with_deep = [free] if search.deep_sources(free) else []
     null = cortex_from(free) if with_deep else free
-    if with_deep and search.score(free) - search.score(null) < threshold + _SAFE_LEAD:
+    if with_deep and lead(free, null) < threshold + _SAFE_LEAD:
         null = max(null, cortex_from(search.empty), key=search.score)
     room = null.without(*null.sources[search.limit - 1 :])
     starts = [search.best_addition(room, deep)[0]]
     starts += [search.exchange(null, source, deep) for source in null.sources]
     with_deep.append(search.climb(max(starts, key=search.score), cortex | deep, 1))
     best = max(with_deep, key=search.score)
-    if best is not free and search.score(best) > search.score(null):
+    if best is not free and lead(best, null) > 0:
         null = max(null, cortex_from(best), key=search.score)
-    # Of several deep sources, each must earn its place against the cortex and the others.
-    factors: dict[Source, float] = {}
-    while len(sources := search.deep_sources(best)) > 1:
-        rivals = {s: search.climb(best.without(s), cortex, 1) for s in sources}
-        factors = {s: search.score(best) - search.score(rival) for s, rival in rivals.items()}
-        weakest = min(factors, key=factors.__getitem__)
-        if factors[weakest] > threshold:
-            break
-        best, factors = rivals[weakest], {}
-    overall = search.score(best) - search.score(null)
-    overall -= _SHARED_COURSE_PRICE * (1 - max(_own_share(best, s) for s in sources))
+    if 0 < lead(best, null) < threshold + _SAFE_LEAD and cortex.any():
+        swapped = best
+        for source in search.deep_sources(best):
+            swapped = search.exchange(swapped, source, cortex)
+        null = max(null, search.climb(swapped, cortex), key=search.score)
+    if lead(best, null) > threshold:
+        splits = [search.split(best, source, cortex | deep) for source in search.deep_sources(best)]
+        best = max([best, *splits], key=search.score)
+    best, factors, dropped = _prune(search, best, cortex, threshold)
+    sources = search.deep_sources(best)
+    own_share = max(_own_share(best, source) for source in sources)
+    overall = lead(best, null) - _SHARED_COURSE_PRICE * (1 - own_share)
     cases = [
         DeepCase(s, min(factors.get(s, overall), overall), _place(search, best, s)) for s in sources
     ]
-    return Verdict(best if overall > threshold else null, null, overall, cases)
+    if overall > threshold:
+        return Verdict(best, null, overall, cases + dropped)
+    return Verdict(null, null, overall, cases)
+
+
+def _prune(
+    search: Search, model: Marginal, cortex: Array, threshold: float
+) -> tuple[Marginal, dict[Source, float], list[DeepCase]]:
+    """Make each of several deep sources earn its place against the cortex and the others.
+
+    Returns the model, its sources' log Bayes factors if it keeps several, and the dropped ones.
+    """
+    dropped: list[DeepCase] = []
+    while len(sources := search.deep_sources(model)) > 1:
+        rivals = {s: search.climb(model.without(s), cortex, 1) for s in sources}
+        factors = {s: search.score(model) - search.score(rival) for s, rival in rivals.items()}
+        weakest = min(factors, key=factors.__getitem__)
+        if factors[weakest] > threshold:
+            return model, factors, dropped
+        dropped.append(DeepCase(weakest, factors[weakest], _place(search, model, weakest)))
+        model = rivals[weakest]
+    return model, {}, dropped
 
 
 def _own_share(model: Marginal, source: Source) -> float:

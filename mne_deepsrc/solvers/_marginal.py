@@ -126,12 +126,19 @@ class Marginal:
         Returns the rise in log evidence at the block's best variance, that variance, and the
         posterior mean of its modes' amplitudes.
         """
+        return _best_variances(*self.products(fields, course))
+
+    def products(self, fields: Array, course: Array) -> tuple[Array, Array]:
+        """Return each block's products of its modes with each other, and with the data.
+
+        They are under the inverse of the model's covariance, with the modes given a course.
+        """
         fields, weights = fields.astype(float), course[:, None] * self.scale
         taken = self._unmix @ np.einsum("nkr,kr->nr", self._rows, weights)
         overlap = (fields.reshape(-1, fields.shape[2]) @ taken.T).reshape(*fields.shape[:2], -1)
         left = (fields * (weights**2).sum(axis=0)) @ fields.transpose(0, 2, 1)
         left -= overlap @ overlap.transpose(0, 2, 1)
-        return _best_variances(left, fields @ (course @ self.residual))
+        return left, fields @ (course @ self.residual)
 
     def spread_gain(self, fields: Array, course: Array) -> tuple[float, float]:
         """Return what some fields add with every course but one, and at which variance."""

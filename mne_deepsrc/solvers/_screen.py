@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from ._marginal import Marginal, inverse_root
+from ._marginal import Marginal, Source, inverse_root
 
 # Five modes hold 99% of a cortical candidate's energy.
 _N_MODES = 5
 # Each step of the power method gains the squared ratio of two singular values.
 _POWER_STEPS = 2
+# A deep division is nearly a dipole. Each half of a pair fits fairly well alone: among the best
+# third of the default divisions.
+_DIPOLE_MODES = 3
+_N_PAIRED = 72
 
 
 class Scan(NamedTuple):
@@ -43,17 +47,41 @@ class Screen:
         left = self._grams[blocks] - overlap @ overlap.transpose(0, 2, 1)
         variance = 2 * np.einsum("bmk,bmk->b", match, match)
         variance /= np.einsum("bmn,bmn->b", left, left) + 1e-30
-        # Gaussian elimination of all blocks at once, with the blocks along the last axis.
-        table = np.concatenate([left * variance[:, None, None], match], axis=2)
-        table, log_det = np.ascontiguousarray(table.transpose(1, 2, 0)), 0.0
-        for mode in range(n_modes):
-            pivot, row = np.maximum(table[mode, mode] + 1, 1), table[mode, mode + 1 :]
-            table[mode + 1 :, mode + 1 :] -= (row[: n_modes - mode - 1] / pivot)[:, None] * row
-            table[mode, n_modes:] *= np.sqrt(variance / pivot)
-            log_det = log_det + np.log(pivot)
-        fit, courses = _leading_courses(table[:, n_modes:])
-        whole = (table[:, n_modes:] ** 2).sum(axis=(0, 1))
-        return Scan(0.5 * (fit - log_det), courses, 0.5 * (whole - log_det))
+        white, log_det = _eliminate(left, match, variance)
+        fit, courses = _leading_courses(white)
+        return Scan(0.5 * (fit - log_det), courses, 0.5 * ((white**2).sum(axis=(0, 1)) - log_det))
+
+
+def best_pair(model: Marginal, fields: Array, price: Array, source: Source) -> Array:
+    """Return the two blocks that together best take a source's place, with its course and size."""
+    fields, variance = fields[:, :_DIPOLE_MODES], source.field @ source.field
+
+    def profits(left: Array, match: Array, prices: Array) -> Array:
+        white, log_det = _eliminate(left, match[..., None], np.full(len(left), variance))
+        return 0.5 * ((white**2).sum(axis=(0, 1)) - log_det) - prices
+
+    tried = np.argsort(-profits(*model.products(fields, source.course), price))[:_N_PAIRED]
+    left, match = model.products(np.concatenate(fields[tried])[None], source.course)
+    pairs = np.transpose(np.triu_indices(len(tried), 1))
+    rows = (pairs[..., None] * _DIPOLE_MODES + np.arange(_DIPOLE_MODES)).reshape(len(pairs), -1)
+    left, match = left[0, rows[:, :, None], rows[:, None]], match[0, rows]
+    return tried[pairs[profits(left, match, price[tried[pairs]].sum(axis=1)).argmax()]]
+
+
+def _eliminate(left: Array, match: Array, variance: Array) -> tuple[Array, Array]:
+    """Run Gaussian elimination on all blocks at once, which is fastest with the blocks last.
+
+    Returns the whitened matches, (n_modes, n_components, n_blocks), and the log determinants.
+    """
+    n_modes = left.shape[1]
+    table = np.concatenate([left * variance[:, None, None], match], axis=2)
+    table, log_det = np.ascontiguousarray(table.transpose(1, 2, 0)), np.zeros_like(variance)
+    for mode in range(n_modes):
+        pivot, row = np.maximum(table[mode, mode] + 1, 1), table[mode, mode + 1 :]
+        table[mode + 1 :, mode + 1 :] -= (row[: n_modes - mode - 1] / pivot)[:, None] * row
+        table[mode, n_modes:] *= np.sqrt(variance / pivot)
+        log_det += np.log(pivot)
+    return table[:, n_modes:], log_det
 
 
 def _leading_courses(matches: Array) -> tuple[Array, Array]:

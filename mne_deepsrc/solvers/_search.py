@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 
 from ._marginal import Marginal, Source
 from ._noise_model import NoiseModel
-from ._screen import Scan, Screen
+from ._screen import Scan, Screen, best_pair
 
 # The screen ranks blocks well enough for the best to be among so many.
 _SHORTLIST = 24
@@ -24,9 +24,12 @@ _SETTLED_COSINE = 0.997
 _LOOKAHEAD = 5.0
 # Settling the same blocks again changes the score by less than this.
 _PROGRESS = 0.5
-# Real cortex seldom keeps one pattern throughout. Four modes hold 97% of a candidate's energy.
-_SPREAD_MODES = 4
+# Real cortex seldom keeps one pattern throughout. Five modes hold 99% of a candidate's energy. A
+# change of pattern has no reason to favour the first of them, so they get equal weights.
+_SPREAD_MODES = 5
 _SPREAD_PRICE = 1.0
+# A mode this much weaker than its block is padding or rounding error, and is not scaled up further.
+_EMPTY_MODE = 1e-3
 
 
 @dataclass(eq=False)
@@ -114,6 +117,7 @@ class Search:
         grown = model.plus(source)
         if may_spread and len(course) > 1 and not self.blocks.deep[source.block]:
             fields = self.blocks.fields[source.block, :_SPREAD_MODES]
+            fields = fields / np.linalg.norm(fields, axis=1, keepdims=True).clip(_EMPTY_MODE)
             gain, variance = grown.spread_gain(fields, source.course)
             if gain > _SPREAD_PRICE:
                 source = replace(source, spread=np.sqrt(variance) * fields)
@@ -151,6 +155,22 @@ class Search:
         likeness = np.zeros(len(allowed))
         likeness[allowed] = ((self.blocks.fields[allowed] @ weighted) ** 2).sum(axis=1)
         return self._grow(rest, _shortlist(likeness, allowed), source.course)[0]
+
+    def split(self, model: Marginal, source: Source, allowed: Array) -> Marginal:
+        """Return the model with two deep sources in place of one, or as it is if that is hopeless.
+
+        Two that share a course are first fitted as one between them, which leaves too little of
+        either for it to be added.
+        """
+        blocks, deep = self.blocks, np.flatnonzero(self.blocks.deep)
+        if len(model.sources) >= self.limit or len(deep) < 2:
+            return model
+        new = model.without(source)
+        for block in deep[best_pair(new, blocks.fields[deep], blocks.price[deep], source)]:
+            new = self._grow(new, block[None], source.course)[0]
+        if self.score(new) < self.score(model) - _LOOKAHEAD:
+            return model
+        return self._settle(new, allowed, len(self.deep_sources(new)), may_spread=False)
 
     def _move(
         self, rest: Marginal, source: Source, allowed: Array, may_spread: bool

@@ -4,6 +4,7 @@ import pytest
 from mne.transforms import apply_trans
 
 import mne_deepsrc as ds
+from mne_deepsrc.forward._modes import uniform_mixtures
 
 TIMES = np.arange(200) / 1000
 PLACES = np.array([(-40, -25, 52), (45, -70, 10), (-45, 25, 20)]) / 1000
@@ -92,6 +93,22 @@ def test_both_thalami_and_the_hippocampal_surface(record, op, rows):
     fit = ds.fit_hierarchical_sp(record(rows), op)
     assert fit.deep_structures == [DEEP[row - 3] for row in rows if row >= 3]
     assert min(fit.source_log_bayes_factor.values()) > 3
+
+
+def test_both_thalami_in_phase_and_the_runner_up(info, bem, noise_cov, op, subject, subjects_dir):
+    wave = burst(0.08, 25, 30e-9)
+    sources = [ds.DeepSource(wave, structure=name, volume=200, ori=(1, 0, 0)) for name in DEEP[:2]]
+    options = dict(subject=subject, subjects_dir=subjects_dir, coreg_error=(1, 1), rng=0)
+    truth = ds.simulate_sources(info, "fsaverage", bem, sources, **options)[1]
+    evoked = truth.make_evoked(noise_cov, nave=4000, rng=0)
+    fit = ds.fit_hierarchical_sp(evoked, op)
+    assert fit.deep_structures == DEEP[:2] and "as well" not in fit.summary()
+    # Just too strict for the weaker side, which must not then look silent.
+    threshold = min(fit.source_log_bayes_factor.values()) + 1
+    strict = ds.fit_hierarchical_sp(evoked, op, deep_threshold=threshold)
+    (other,) = set(DEEP[:2]) - set(strict.deep_structures)
+    assert 0.1 < strict.structure_probability[other] < 0.5
+    assert f"{other} may be active as well" in strict.summary()
 
 
 def test_a_deep_waveform_that_follows_a_cortical_one(truth, noise_cov, op):
@@ -194,6 +211,18 @@ def test_modes_are_the_scaled_decomposition_of_the_whitened_gain(
         op = ds.make_hierarchical_operator(meg, fwd, noise_cov)
         modes = op.get_modes(op.divisions.select("Nucleus").item())
         np.testing.assert_allclose(np.linalg.norm(modes, axis=1), expected[:count], tolerance)
+
+
+def test_uniform_mixtures_make_the_field_of_a_uniform_patch(op, division_forward):
+    divisions, to_head = op.divisions, division_forward["mri_head_t"]["trans"]
+    rows, normals = divisions.select("cortex"), divisions._normal @ to_head[:3, :3].T
+    gain = op._whitener.whiten_forward(division_forward)
+    expected = divisions._dipoles[rows] @ (gain * normals).sum(axis=2).T
+    mixtures = uniform_mixtures(op._modes, divisions, to_head)
+    fields = mixtures[rows] @ op._modes.fields.reshape(-1, op.rank)
+    error = np.linalg.norm(fields - expected, axis=1) / np.linalg.norm(expected, axis=1)
+    assert np.percentile(error, 95) < 0.02  # the rest of the field is beyond eight modes
+    assert not mixtures[divisions.select("Thalamus")].count_nonzero()
 
 
 def test_coherence_and_mode_counts_are_near_the_published_ones(info, division_forward):

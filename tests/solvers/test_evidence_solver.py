@@ -12,7 +12,7 @@ from mne_deepsrc.solvers._components import find_components
 from mne_deepsrc.solvers._evidence import credible_set, explore, weigh_evidence
 from mne_deepsrc.solvers._marginal import Marginal, Source
 from mne_deepsrc.solvers._noise_model import NoiseModel
-from mne_deepsrc.solvers._screen import Screen
+from mne_deepsrc.solvers._screen import Screen, best_pair
 from mne_deepsrc.solvers._search import Blocks
 
 seeds = st.integers(0, 2**16)
@@ -97,6 +97,24 @@ def test_gains_match_a_general_optimiser(seed):
 
 
 @given(seeds)
+def test_the_best_pair_has_the_highest_gaussian_likelihood(seed):
+    rng = np.random.default_rng(seed)
+    blocks, price = random_blocks(rng, count=5), rng.uniform(0, 3, 5)
+    data, known, source = observe(rng, blocks, [0, 1], 8), random_source(rng), random_source(rng)
+    size, none = np.linalg.norm(source.field), np.zeros((0, RANK))
+
+    def posterior(pair):
+        new = [
+            Source(b, size * blocks.fields[b], np.zeros(RANK), source.course, none) for b in pair
+        ]
+        return log_likelihood([known, *new], data, np.ones_like(data)) - price[list(pair)].sum()
+
+    pair = best_pair(Marginal(data, np.ones_like(data), [known]), blocks.fields, price, source)
+    best = max(map(posterior, itertools.combinations(range(5), 2)))
+    assert posterior(pair) == pytest.approx(best, abs=1e-3)
+
+
+@given(seeds)
 def test_the_screen_finds_a_block_and_its_course_beside_a_known_source(seed):
     rng = np.random.default_rng(seed)
     blocks, known, course = random_blocks(rng), random_source(rng), unit(rng.normal(size=4))
@@ -118,6 +136,16 @@ def test_the_search_finds_the_active_blocks(active):
     assert (verdict.log_bayes_factor > 3) == blocks.deep[active].any()
     for case in verdict.cases if blocks.deep[active].any() else ():
         assert case.place[case.source.block] > 0.95 and case.place.sum() == pytest.approx(1)
+
+
+def test_two_deep_sources_in_phase_are_not_taken_for_one_between_them():
+    rng = np.random.default_rng(0)
+    blocks = random_blocks(rng)
+    field = unit(blocks.fields[8, 0] + blocks.fields[9, 0])
+    blocks.fields[10, 0] = 0.6 * unit(field + 0.25 * unit(rng.normal(size=RANK)))
+    blocks.near[8:] = np.arange(8, 12)[:, None]  # so that no source can drift there
+    verdict = verdict_of(blocks, 30 * field + rng.normal(size=(1, RANK)))
+    assert blocks_of(verdict.model) == [8, 9]
 
 
 def test_a_turning_current_stays_in_its_block():
