@@ -12,6 +12,7 @@ from ..solvers._components import Components
 from ..solvers._evidence import PLACE_TEMPERATURE, DeepCase, credible_set, explore, weigh_evidence
 from ..solvers._marginal import Marginal, Source
 from ..solvers._noise_model import make_noise_model
+from ..solvers._search import MAX_SOURCES
 from ._candidates import MAX_COMPONENTS, unit_energy
 from ._hierarchical_operator import HierarchicalOperator
 from ._selection import Selection
@@ -21,8 +22,6 @@ from ._selection import Selection
 MODEL_ERROR = 0.13
 # A Bayes factor of 20, which is conventionally called strong evidence.
 DEEP_THRESHOLD = 3.0
-# Twelve windows cover 7% of the cortex, and their 96 modes can mimic most deep fields.
-MAX_SOURCES = 12
 # The cortex is not sparse when a diffuse background has more than this share of the signal.
 _MOST_BACKGROUND = 0.7
 _CREDIBLE_LEVEL = 0.95
@@ -64,7 +63,7 @@ def run_evidence(
         background = search.best_background(verdict.model)[1]
         is_sparse = (
             len(noise.data) < MAX_COMPONENTS
-            and len(verdict.model.sources) < MAX_SOURCES
+            and max(len(verdict.model.sources), len(verdict.cortex_only.sources)) < MAX_SOURCES
             and background < _MOST_BACKGROUND
         )
         details["log_bayes_factor"] = verdict.log_bayes_factor

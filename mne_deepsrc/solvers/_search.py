@@ -10,6 +10,8 @@ from ._marginal import Marginal, Source
 from ._noise_model import NoiseModel
 from ._screen import Scan, Screen, best_pair
 
+# Twelve windows cover 7% of the cortex, and their 96 modes can mimic most deep fields.
+MAX_SOURCES = 12
 # The screen ranks blocks well enough for the best to be among so many.
 _SHORTLIST = 24
 # Blocks with a spread are fitted one by one, so a move tries only the screen's first few.
@@ -220,6 +222,8 @@ class Search:
             if not self._improves(grown, model):
                 break
             model = grown
+        if len(model.sources) >= MAX_SOURCES:  # no verdict rests on it, and spreads take seconds
+            return model
         return self._settle(model, movable, n_deep, may_spread=True)
 
     def _improves(self, new: Marginal, old: Marginal) -> bool:
