@@ -107,6 +107,7 @@ def make_candidates(divisions: Divisions, modes: Modes, mri_to_head: Array) -> C
         diffuse=((basis @ cortical) * basis).sum(axis=1) / max(len(patches), 1),
         fields=fields.astype(np.float32).reshape(-1, N_MODES, n_kept),
         deep=divisions.is_deep[division],
+        structure=divisions.structure[division],
         price=_SOURCE_PRICE
         + np.r_[np.log([len(patches)] * len(patches)), _deep_prices(divisions, patches, deep)],
         near=_nearest(divisions.centroid[patches], 0)

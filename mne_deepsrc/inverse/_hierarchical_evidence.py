@@ -22,6 +22,8 @@ from ._selection import Selection
 MODEL_ERROR = 0.13
 # A Bayes factor of 20, which is conventionally called strong evidence.
 DEEP_THRESHOLD = 3.0
+# The cortex alone has had a fair try if it was allowed so many more sources than the best model.
+_RIVAL_ROOM = 3
 # The cortex is not sparse when a diffuse background has more than this share of the signal.
 _MOST_BACKGROUND = 0.7
 _CREDIBLE_LEVEL = 0.95
@@ -61,9 +63,11 @@ def run_evidence(
         search, free = explore(blocks, noise, limit or MAX_SOURCES, allowed | blocks.deep)
         verdict = weigh_evidence(search, free, allowed, threshold)
         background = search.best_background(verdict.model)[1]
+        n_sources = len(verdict.model.sources)
+        n_needed = max(n_sources, min(len(verdict.cortex_only.sources), n_sources + _RIVAL_ROOM))
         is_sparse = (
             len(noise.data) < MAX_COMPONENTS
-            and max(len(verdict.model.sources), len(verdict.cortex_only.sources)) < MAX_SOURCES
+            and n_needed < MAX_SOURCES
             and background < _MOST_BACKGROUND
         )
         details["log_bayes_factor"] = verdict.log_bayes_factor

@@ -1,6 +1,7 @@
 """Decide by model evidence which sources are active, and whether any is deep."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from numpy import ndarray as Array
@@ -17,6 +18,8 @@ _SAFE_LEAD = 15.0
 # Without a course of its own, only the shape of a mixed field speaks for a deep source, and a blend
 # of cortical fields often has that shape. Such a source is held up to 20 times less plausible.
 _SHARED_COURSE_PRICE = 3.0
+# Two courses are alike when they share more than half their energy.
+_TWIN_COSINE = 0.5**0.5
 # A place is weighed with the others in their blocks. They could give way, so it is less certain.
 PLACE_TEMPERATURE = 2.0
 
@@ -123,7 +126,7 @@ def weigh_evidence(search: Search, free: Marginal, cortex: Array, threshold: flo
     if lead(best, null) > threshold:
         splits = [search.split(best, source, cortex | deep) for source in search.deep_sources(best)]
         best = max([best, *splits], key=search.score)
-    best, factors, dropped = _prune(search, best, cortex, threshold)
+    best, factors, dropped = _prune(search, _join_twins(search, best, cortex), cortex, threshold)
     sources = search.deep_sources(best)
     own_share = max(_own_share(best, source) for source in sources)
     overall = lead(best, null) - _SHARED_COURSE_PRICE * (1 - own_share)
@@ -133,6 +136,22 @@ def weigh_evidence(search: Search, free: Marginal, cortex: Array, threshold: flo
     if overall > threshold:
         return Verdict(best, null, overall, cases + dropped)
     return Verdict(null, null, overall, cases)
+
+
+def _join_twins(search: Search, model: Marginal, cortex: Array) -> Marginal:
+    """Make one of any two deep sources that are neighbours in a structure and have like courses.
+
+    A strong source on the border of two divisions is fitted a little better by both, but neither
+    half is then needed much, and its evidence and place would look doubtful.
+    """
+    blocks, sources = search.blocks, search.deep_sources(model)
+    for a, b in combinations(sources, 2):
+        together = blocks.structure[a.block] == blocks.structure[b.block]
+        if together and b.block in blocks.near[a.block] and abs(a.course @ b.course) > _TWIN_COSINE:
+            allowed = cortex | blocks.deep
+            joined = [search.settle(model.without(s), allowed, 1, may_spread=True) for s in (a, b)]
+            return _join_twins(search, max(joined, key=search.score), cortex)
+    return model
 
 
 def _prune(

@@ -43,6 +43,8 @@ class Blocks:
     fields : array, shape (n_blocks, n_modes, rank)
         Of unit Frobenius norm, in single precision.
     deep : array of bool
+    structure : array
+        Equal for the blocks of one structure.
     price : array
         Minus the log prior odds that a block is active.
     near : list of array
@@ -53,6 +55,7 @@ class Blocks:
 
     fields: Array
     deep: Array
+    structure: Array
     price: Array
     near: list[Array]
     diffuse: Array
@@ -172,7 +175,7 @@ class Search:
             new = self._grow(new, block[None], source.course)[0]
         if self.score(new) < self.score(model) - _LOOKAHEAD:
             return model
-        return self._settle(new, allowed, len(self.deep_sources(new)), may_spread=False)
+        return self.settle(new, allowed, len(self.deep_sources(new)), may_spread=False)
 
     def _move(
         self, rest: Marginal, source: Source, allowed: Array, may_spread: bool
@@ -187,7 +190,7 @@ class Search:
         blocks = np.union1d(widest, source.block)[:, None]
         return max((self._grow(rest, b, source.course) for b in blocks), key=itemgetter(1))
 
-    def _settle(self, model: Marginal, allowed: Array, n_deep: int, may_spread: bool) -> Marginal:
+    def settle(self, model: Marginal, allowed: Array, n_deep: int, may_spread: bool) -> Marginal:
         """Move the sources in turn, or drop them, until none stirs; keep ``n_deep`` deep ones."""
         n_still = 0
         for _ in range(_MAX_ROUNDS * len(model.sources)):
@@ -218,13 +221,13 @@ class Search:
             grown, profit = self.best_addition(model, allowed)
             if profit <= -_LOOKAHEAD * thorough:
                 break
-            grown = self._settle(grown, movable, n_deep, may_spread=False)
+            grown = self.settle(grown, movable, n_deep, may_spread=False)
             if not self._improves(grown, model):
                 break
             model = grown
         if len(model.sources) >= MAX_SOURCES:  # no verdict rests on it, and spreads take seconds
             return model
-        return self._settle(model, movable, n_deep, may_spread=True)
+        return self.settle(model, movable, n_deep, may_spread=True)
 
     def _improves(self, new: Marginal, old: Marginal) -> bool:
         """Return whether a model is better, at this search's background or at the best for each."""

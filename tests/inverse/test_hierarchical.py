@@ -142,6 +142,17 @@ def test_cortex_that_changes_its_pattern_is_no_deep_source(
     assert energy > 10 and energy * (1 - fit.gof / 100) < 1 + 0.01 * energy
 
 
+def test_a_strong_source_on_the_border_of_two_divisions_is_one_source(record, op):
+    fit = ds.fit_hierarchical_sp(record([3, 4], 10000), op)
+    assert len(fit.support) == 2 and len(fit.credible_set) <= 6
+    assert min(fit.structure_probability[name] for name in DEEP[:2]) > 0.99
+
+
+def test_deep_sources_that_exhaust_the_cortex_are_not_called_widespread(record, op):
+    fit = ds.fit_hierarchical_sp(record([3, 4], 10000), op, model_error=0.01)
+    assert fit.cortex_is_sparse and set(DEEP[:2]) <= set(fit.deep_structures)
+
+
 def test_one_sample(record, op):
     fit = ds.fit_hierarchical_sp(record([3], 4000).crop(0.08, 0.08), op)
     assert fit.deep_structures == DEEP[:1] and fit.to_stc().data.shape[1] == 1

@@ -46,7 +46,7 @@ def random_blocks(rng, count=12, n_deep=4):
     fields /= np.linalg.norm(fields, axis=(1, 2), keepdims=True)
     deep = np.arange(count) >= count - n_deep
     near = [np.flatnonzero(deep == kind) for kind in deep]
-    return Blocks(fields, deep, np.full(count, 8.0), near, np.zeros(RANK))
+    return Blocks(fields, deep, np.arange(count), np.full(count, 8.0), near, np.zeros(RANK))
 
 
 def observe(rng, blocks, active, size=30, n_components=4):
