@@ -92,7 +92,7 @@ print("The pursuit's first control:", fits[0].deep_structures)
 # fit it. ``model_error`` says how wrong the fields may be, and so caps how far a strong signal is
 # trusted. Here is the default beside a value that takes the head as nearly exact.
 
-counts = [30, 100, 300, 1000, 3000, 10000]
+counts = [30, 100, 300, 1000, 3000]
 fig, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained", sharey=True)
 for name, case, style in (
     ("With the thalamus", truth, dict(color="#D55E00", marker="o")),
@@ -103,8 +103,7 @@ for name, case, style in (
         fits = [ds.fit_hierarchical_sp(each, op, model_error=error) for each in averages]
         ax.semilogx(counts, [each.log_bayes_factor for each in fits], label=name, **style)
         ax.set(title=f"model_error={error}", xlabel="Trials")
-        false = {found for each in fits for found in each.deep_structures} - {*case.structures}
-        print(f"{name}, model_error={error}: falsely reported {sorted(false) or 'nothing'}")
+        print(f"{name}, model_error={error}: {[len(each.support) for each in fits]} sources")
 for ax in axes:
     ax.axhline(fit.deep_threshold, color="gray", linestyle="--", label="Threshold")
 axes[0].set_yscale("symlog", linthresh=10)
@@ -115,9 +114,9 @@ plt.show()
 
 # %%
 # With the default, the evidence for the thalamus levels off, and the control stays far under the
-# threshold. With the head taken as exact, more trials make things worse: the control climbs
-# towards the threshold, and a false structure can appear beside the true one. Raise
-# ``model_error`` if your head model is poor, and never lower it to get a result.
+# threshold. With the head taken as exact, more trials make things worse: the search explains the
+# forward's errors with sources that are not there, and the control climbs towards the threshold.
+# Raise ``model_error`` if your head model is poor, and never lower it to get a result.
 #
 # What to report
 # --------------

@@ -50,7 +50,7 @@ ds.viz.plot_detection_limits(limits)
 # %%
 # The blue marks are the current of one fully active division at the published densities. A real
 # response may use only a part of that. On the right, a source at the limit is mostly named
-# rightly, sometimes missed, and in the amygdala sometimes taken for the cortex beside it.
+# rightly, sometimes missed, and in the temporal lobe sometimes taken for the cortex beside it.
 #
 # Is the EEG cap worth it?
 # ------------------------
