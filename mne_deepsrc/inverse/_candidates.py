@@ -118,9 +118,7 @@ def make_candidates(divisions: Divisions, modes: Modes, mri_to_head: Array) -> C
 
 def _field_covariance(modes: Modes, groups: Array) -> Array:
     """Return the covariance of the fields of some groups, each with unit energy."""
-    fields = modes.fields[groups]
-    fields /= np.linalg.norm(fields, axis=(1, 2), keepdims=True).clip(1e-100)
-    flat = fields.reshape(-1, fields.shape[2])
+    flat = unit_energy(modes.take(groups)).fields.reshape(-1, modes.fields.shape[2])
     return flat.T @ flat
 
 
