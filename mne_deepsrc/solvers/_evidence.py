@@ -124,7 +124,7 @@ def weigh_evidence(search: Search, free: Marginal, cortex: Array, threshold: flo
             swapped = search.exchange(swapped, source, cortex)
         null = max(null, search.climb(swapped, cortex), key=search.score)
     if lead(best, null) > threshold:
-        splits = [search.split(best, source, cortex | deep) for source in search.deep_sources(best)]
+        splits = [search.split(best, source, cortex) for source in search.deep_sources(best)]
         best = max([best, *splits], key=search.score)
     best, factors, dropped = _prune(search, _join_twins(search, best, cortex), cortex, threshold)
     sources = search.deep_sources(best)
@@ -148,8 +148,7 @@ def _join_twins(search: Search, model: Marginal, cortex: Array) -> Marginal:
     for a, b in combinations(sources, 2):
         together = blocks.structure[a.block] == blocks.structure[b.block]
         if together and b.block in blocks.near[a.block] and abs(a.course @ b.course) > _TWIN_COSINE:
-            allowed = cortex | blocks.deep
-            joined = [search.settle(model.without(s), allowed, 1, may_spread=True) for s in (a, b)]
+            joined = [search.settle(model.without(s), cortex, 1, may_spread=True) for s in (a, b)]
             return _join_twins(search, max(joined, key=search.score), cortex)
     return model
 

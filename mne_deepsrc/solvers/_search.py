@@ -191,14 +191,17 @@ class Search:
         return max((self._grow(rest, b, source.course) for b in blocks), key=itemgetter(1))
 
     def settle(self, model: Marginal, allowed: Array, n_deep: int, may_spread: bool) -> Marginal:
-        """Move the sources in turn, or drop them, until none stirs; keep ``n_deep`` deep ones."""
-        n_still = 0
+        """Move the sources in turn, or drop them, until none stirs; keep ``n_deep`` deep ones.
+
+        A deep source may move to any deep block nearby, allowed or not.
+        """
+        movable, n_still = allowed | self.blocks.deep, 0
         for _ in range(_MAX_ROUNDS * len(model.sources)):
             if n_still >= len(model.sources):
                 break
             source = model.sources[0]
             model = model.without(source)
-            grown, profit = self._move(model, source, allowed, may_spread)
+            grown, profit = self._move(model, source, movable, may_spread)
             needed = self.blocks.deep[source.block] and len(self.deep_sources(model)) < n_deep
             if profit > 0 or needed:
                 model, n_still = grown, 1 + n_still * _same(source, grown.sources[-1])
@@ -213,7 +216,6 @@ class Search:
         source is tried even at a loss, in case it pays once the others have moved. So it is under a
         background, which may shrink once the source is in.
         """
-        movable = allowed | self.blocks.deep
         thorough = self.background > 0 or not (allowed & self.blocks.deep).any()
         for _ in range(2 * self.limit):  # a step may drop as many sources as it adds
             if len(model.sources) >= self.limit or not allowed.any():
@@ -221,13 +223,13 @@ class Search:
             grown, profit = self.best_addition(model, allowed)
             if profit <= -_LOOKAHEAD * thorough:
                 break
-            grown = self.settle(grown, movable, n_deep, may_spread=False)
+            grown = self.settle(grown, allowed, n_deep, may_spread=False)
             if not self._improves(grown, model):
                 break
             model = grown
-        if len(model.sources) >= MAX_SOURCES:  # no verdict rests on it, and spreads take seconds
+        if len(model.sources) >= MAX_SOURCES:  # too large to report, and its spreads take seconds
             return model
-        return self.settle(model, movable, n_deep, may_spread=True)
+        return self.settle(model, allowed, n_deep, may_spread=True)
 
     def _improves(self, new: Marginal, old: Marginal) -> bool:
         """Return whether a model is better, at this search's background or at the best for each."""
