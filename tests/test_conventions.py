@@ -14,14 +14,16 @@ import mne_deepsrc as ds
 ROOT = Path(ds.__file__).parent
 LAYERS = [
     {"_version", "solvers"},
-    {"_utils"},
+    {"_utils", "io"},
     {"source_space"},
     {"forward"},
     {"inverse"},
-    {"resolution", "simulation"},
+    {"export", "resolution", "simulation"},
+    {"datasets"},
+    {"workflow"},
     {"study"},
     {"viz"},
-    {"datasets", "commands"},
+    {"commands"},
 ]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -46,16 +48,25 @@ def imports(path):
 
 def test_imports_follow_the_layers():
     row = {folder: index for index, layer in enumerate(LAYERS) for folder in layer}
-    for path in ROOT.glob("*/*.py"):
+    for path in ROOT.glob("*/**/*.py"):
+        folder = path.relative_to(ROOT).parts[0]
         for name in imports(path):
             if name == ["mne_deepsrc"]:  # the public API, as a user would import it
-                assert path.parent.name == "commands", f"{path} imports the whole package"
+                assert folder == "commands", f"{path} imports the whole package"
             elif name[0] == "mne_deepsrc":
-                assert row[name[1]] <= row[path.parent.name], f"{path} imports {name}"
+                assert row[name[1]] <= row[folder], f"{path} imports {name}"
             if name[0] == "mne":
-                assert path.parent.name != "solvers", f"{path} imports MNE"
+                assert folder != "solvers", f"{path} imports MNE"
                 private = any(part.startswith("_") and "__" not in part for part in name)
                 assert not private or path.name == "mne_private.py", f"{path} imports {name}"
+
+
+def test_a_method_imports_no_other_method():
+    for path in [*ROOT.glob("inverse/*/*.py"), *ROOT.glob("solvers/*/*.py")]:
+        layer, method = path.relative_to(ROOT).parts[:2]
+        for name in imports(path):
+            if name[:2] == ["mne_deepsrc", layer]:
+                assert name[2] in (method, "common"), f"{path} imports {name}"
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -1,1 +1,1 @@
-"""Checks, files and access to MNE that every layer shares."""
+"""Checks and access to MNE that every layer shares."""

@@ -11,8 +11,8 @@ import numpy as np
 import mne_deepsrc as ds
 
 from .._utils.checks import check_number, check_option
-from .._utils.files import atomic_write
-from ..inverse._hierarchical_fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..io._files import atomic_write
 from ..simulation._truth import SimulationTruth
 from ..viz._common import structure_label
 from ..viz._report import html_table, html_text

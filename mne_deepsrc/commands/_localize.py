@@ -11,11 +11,11 @@ import mne
 import mne_deepsrc as ds
 
 from .._utils.checks import check_number
-from .._utils.files import atomic_write
 from ..forward._geometry import read_trans
-from ..inverse._hierarchical import _check_sparsity
-from ..inverse._hierarchical_fit import HierarchicalFit
-from ..inverse._prepare import make_whitener
+from ..inverse.common._prepare import make_whitener
+from ..inverse.hierarchical._calls import _check_sparsity
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..io._files import atomic_write
 from ..source_space._anatomy import load_image, subject_file, subject_folder
 from ..viz._report import html_table
 from ._data import crop, prepare_evoked, read_input

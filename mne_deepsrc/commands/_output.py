@@ -6,7 +6,7 @@ from pathlib import Path
 
 import mne
 
-from .._utils.files import atomic_write, check_target
+from ..io._files import atomic_write, check_target
 
 
 def say(text: str) -> None:

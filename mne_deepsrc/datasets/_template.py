@@ -13,8 +13,8 @@ from mne.utils import logger
 from scipy import ndimage
 
 from .._utils.checks import check_option
-from .._utils.files import atomic_write
 from .._utils.typing import Array, PathLike, Verbose
+from ..io._files import atomic_write
 from ._paths import FSAVERAGE, data_folder, package_folder
 from ._template_surfaces import make_head_surfaces
 

@@ -9,8 +9,8 @@ from joblib import Parallel, delayed
 from mne.utils import ProgressBar, logger
 
 from .._utils.checks import check_number, check_size, check_type, reading, warn
-from .._utils.files import read_object, write_object
 from .._utils.typing import PathLike, Verbose
+from ..io._files import read_object, write_object
 from ..source_space._hierarchy import read_hierarchical_source_space
 from ._assemble import assemble_forward, drop_points, source_positions, to_head_frame
 from ._fields import FieldModel

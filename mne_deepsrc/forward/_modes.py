@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._utils.files import Storable
 from .._utils.typing import Array
+from ..io._files import Storable
 from ..source_space._divisions import Divisions
 
 # A dipole has three field patterns, and an extended source adds five of the next order.

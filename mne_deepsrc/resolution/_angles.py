@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from .._utils.checks import check_number, check_option, check_rng, check_size
 from .._utils.typing import Array, Rng, Verbose
 from ..forward._modes import N_MODES
-from ..inverse._hierarchical_operator import HierarchicalOperator
+from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..solvers._pursuit import unit_fields
 from ._regions import check_operator, select
 

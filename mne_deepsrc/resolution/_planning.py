@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from .._utils.checks import check_number, check_rng, check_size
-from .._utils.files import Saveable, read_object
 from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike, Rng, Verbose
-from ..inverse._hierarchical_evidence import DEEP_THRESHOLD, MODEL_ERROR
-from ..inverse._hierarchical_operator import HierarchicalOperator
+from ..inverse.hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR
+from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..io._files import Saveable, read_object
 from ..simulation._noise import check_band
-from ..solvers._search import MAX_SOURCES
+from ..solvers.evidence._search import MAX_SOURCES
 from ._regions import check_operator, leading_field, select
 from ._rehearsal import CORTEX, NOTHING, Rehearsal, draw_fields
 from ._staircase import Staircase

@@ -8,7 +8,7 @@ from scipy import sparse
 from .._utils.checks import check_type
 from .._utils.typing import Array
 from ..forward._modes import Modes
-from ..inverse._hierarchical_operator import HierarchicalOperator
+from ..inverse.hierarchical._operator import HierarchicalOperator
 
 
 def check_operator(op: Any) -> None:

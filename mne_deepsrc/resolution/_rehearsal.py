@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils.typing import Array
-from ..inverse._hierarchical_evidence import run_evidence
-from ..inverse._hierarchical_operator import HierarchicalOperator
+from ..inverse.hierarchical._evidence import run_evidence
+from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..simulation._noise import band_noise
 from ..solvers._pursuit import unit_fields
 

@@ -13,14 +13,14 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from .._utils.checks import check_number, check_option, check_size
-from .._utils.files import Saveable, read_object
 from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike, Verbose
 from ..forward._modes import N_MODES
-from ..inverse._hierarchical_evidence import DEEP_THRESHOLD, MODEL_ERROR, run_evidence
-from ..inverse._hierarchical_operator import HierarchicalOperator
-from ..inverse._hierarchical_pursuit import run_pursuit
-from ..inverse._selection import Selection
+from ..inverse.hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR, run_evidence
+from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical._pursuit import run_pursuit
+from ..inverse.hierarchical._selection import Selection
+from ..io._files import Saveable, read_object
 from ..solvers._pursuit import minimum_norm, ridge_for
 from ..source_space._divisions import Divisions
 from ._regions import check_operator, mode_fields, select, select_cortex, summed_current

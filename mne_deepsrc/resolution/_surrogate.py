@@ -7,10 +7,10 @@ import mne
 import numpy as np
 
 from .._utils.checks import check_number, check_type
-from .._utils.files import Saveable, read_object
 from .._utils.typing import Array, PathLike, Verbose
-from ..inverse._estimate import SourceLayout
-from ..inverse._hierarchical_operator import HierarchicalOperator
+from ..inverse.common._estimate import SourceLayout
+from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..io._files import Saveable, read_object
 from ..solvers._pursuit import minimum_norm, ridge_for
 from ._regions import check_operator, leading_field, mode_fields, select, select_cortex
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.checks import check_number, check_rng, check_size
-from .._utils.files import Saveable, read_object
 from .._utils.typing import Array, PathLike, Rng, Verbose
-from ..inverse._prepare import make_whitener
+from ..inverse.common._prepare import make_whitener
+from ..io._files import Saveable, read_object
 from ._noise import band_noise, check_band, noise_mixer
 from ._sources import check_waveforms
 

@@ -11,9 +11,9 @@ from mne.transforms import apply_trans, invert_transform
 from scipy import sparse
 
 from .._utils.checks import check_number, check_type
-from .._utils.files import Saveable, read_object
 from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike
+from ..io._files import Saveable, read_object
 from ._anatomy import match_name, name_key
 from ._clusters import edge_graph, group_edges, relabel
 from ._derive import PartDeriver

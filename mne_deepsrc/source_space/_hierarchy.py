@@ -8,8 +8,8 @@ import numpy as np
 from mne.utils import logger
 
 from .._utils.checks import check_number, check_type
-from .._utils.files import read_object, write_object
 from .._utils.typing import PathLike, Verbose
+from ..io._files import read_object, write_object
 from ._anatomy import Segmentation
 from ._cortex import make_cortex
 from ._deep import make_deep_spaces

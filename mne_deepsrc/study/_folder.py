@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._utils.files import Saveable, read_object
+from ..io._files import Saveable, read_object
 from ._fingerprint import file_digest
 
 RESULT = "study.h5"

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.checks import import_extra
-from .._utils.files import Saveable
 from .._utils.typing import Array
 from ..forward._assemble import source_positions
-from ..inverse._hierarchical_fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..io._files import Saveable
 from ..source_space._anatomy import subject_folder
 from ._warp import warp_points
 

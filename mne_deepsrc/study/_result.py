@@ -8,10 +8,10 @@ import mne
 import numpy as np
 
 from .._utils.checks import check_option, suggest, warn
-from .._utils.files import Saveable, read_object
 from .._utils.tables import make_data_frame
 from .._utils.typing import PathLike
-from ..inverse._hierarchical_fit import HierarchicalFit, read_hierarchical_fit
+from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
+from ..io._files import Saveable, read_object
 from ..source_space._hierarchy import read_hierarchical_source_space
 from ._fingerprint import file_digest
 from ._folder import RECORDINGS, RESULT, TEMPLATE, read_receipt, recording_file

@@ -15,7 +15,7 @@ from mne.utils import logger
 from .._utils.checks import check_number, check_option, check_type, suggest, warn
 from .._utils.typing import PathLike, Verbose
 from ..forward._division import make_division_forward
-from ..inverse._hierarchical import fit_hierarchical_sp
+from ..inverse.hierarchical._calls import fit_hierarchical_sp
 from ..source_space._hierarchy import (
     read_hierarchical_source_space,
     setup_hierarchical_source_space,

@@ -13,11 +13,11 @@ import mne
 from joblib import parallel_config
 from threadpoolctl import threadpool_limits
 
-from .._utils.files import read_object, write_object
 from ..forward._division import make_division_forward
-from ..inverse._hierarchical import fit_hierarchical_sp
-from ..inverse._hierarchical_fit import HierarchicalFit, read_hierarchical_fit
-from ..inverse._hierarchical_operator import make_hierarchical_operator
+from ..inverse.hierarchical._calls import fit_hierarchical_sp
+from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
+from ..inverse.hierarchical._operator import make_hierarchical_operator
+from ..io._files import read_object, write_object
 from ..source_space._anatomy import subject_folder
 from ..source_space._hierarchy import (
     read_hierarchical_source_space,

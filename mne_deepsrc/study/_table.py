@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.files import atomic_write
 from .._utils.typing import Array, PathLike
-from ..inverse._hierarchical_fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..io._files import atomic_write
 
 TEMPLATE_COLUMNS = tuple(f"template_{axis}_mm" for axis in "xyz")
 _MEASURES = dict.fromkeys(

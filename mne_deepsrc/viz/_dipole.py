@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from .._utils.checks import check_number, check_type
 from .._utils.typing import Array, PathLike
 from ..forward._geometry import read_trans
-from ..inverse._dipole_result import ConfidenceDipole
+from ..inverse.dipole._result import ConfidenceDipole
 from ._common import PALETTE, VIEWS, Slicer, finish, get_axes
 
 # The palette, with the colours that stand out most on a gray image first.

@@ -9,7 +9,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from .._utils.checks import check_size
 from .._utils.typing import Array, PathLike
-from ..inverse._dipole_result import ConfidenceDipole
+from ..inverse.dipole._result import ConfidenceDipole
 from ._common import finish, get_axes
 from ._cortex import HEMISPHERES, read_hemisphere
 from ._dipole import (

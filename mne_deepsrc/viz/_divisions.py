@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 
 from .._utils.checks import check_option, check_type
 from .._utils.typing import Array, PathLike
-from ..inverse._hierarchical_fit import HierarchicalFit
-from ..inverse._hierarchical_operator import HierarchicalOperator
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..source_space._divisions import Divisions, get_divisions
 from ._common import PALETTE, VIEWS, check_position, finish, get_axes, literal, structure_label
 from ._cortex import Cortex

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
-from ..inverse._hierarchical_fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit
 from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes, structure_label
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
-from ..inverse._model_comparison import ModelComparison
+from ..inverse.sparse_priors._comparison import ModelComparison
 from ._common import PALETTE, finish, get_axes
 
 #: A difference of 3 nats is odds of 20 to 1, the usual mark of strong evidence.

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
 from .._utils.typing import PathLike
-from ..inverse._dipole_result import ConfidenceDipole
-from ..inverse._hierarchical_fit import HierarchicalFit
-from ..inverse._model_comparison import ModelComparison
-from ..inverse._sparse_priors_fit import SparsePriorsFit
+from ..inverse.dipole._result import ConfidenceDipole
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.sparse_priors._comparison import ModelComparison
+from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..resolution._planning import DetectionLimits
 from ..resolution._resolution import Resolution
 from ..simulation._truth import SimulationTruth

@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from .._utils.checks import check_number, check_type
 from .._utils.typing import Array
-from ..inverse._estimate import SourceLayout
-from ..inverse._hierarchical_fit import HierarchicalFit
-from ..inverse._hierarchical_operator import HierarchicalOperator
-from ..inverse._sampling_operator import RandomSamplingOperator
-from ..inverse._sparse_priors_fit import SparsePriorsFit
+from ..inverse.common._estimate import SourceLayout
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.sampling._operator import RandomSamplingOperator
+from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..simulation._score import _ESTIMATES as ESTIMATES
 from ..simulation._score import _find_peaks as find_peaks
 from ._common import structure_label

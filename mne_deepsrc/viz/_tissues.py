@@ -21,7 +21,7 @@ from .._utils.typing import Array
 from ..forward._assemble import source_positions
 from ..forward._from_array import read_info, read_sources
 from ..forward._geometry import check_metres, read_trans, sensor_positions
-from ..forward._tissues import TISSUE_NAMES, read_tissues
+from ..forward.voxel._tissues import TISSUE_NAMES, read_tissues
 from ._common import PALETTE, VIEWS, finish, get_axes, label_slice
 
 # Brain, CSF, skull and scalp first. Neighbours differ in lightness as well as in hue.

@@ -8,7 +8,7 @@ import pytest
 from mne.minimum_norm import apply_inverse, make_inverse_operator
 
 import mne_deepsrc as ds
-from mne_deepsrc.inverse._estimate import SourceLayout
+from mne_deepsrc.inverse.common._estimate import SourceLayout
 
 
 @pytest.fixture(scope="module")

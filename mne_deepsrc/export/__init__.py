@@ -1,0 +1,1 @@
+"""Results of any method as images for other programs."""

@@ -1,0 +1,1 @@
+"""The voxel head: from a tissue image to an EEG forward."""

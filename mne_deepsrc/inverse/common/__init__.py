@@ -1,0 +1,1 @@
+"""What every method shares: checking, aligning and whitening, and building estimates."""

@@ -1,0 +1,99 @@
+"""MNE source estimates from the currents of a few points."""
+
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from ..._utils.checks import check_option, check_size
+from ..._utils.typing import Array
+from ...io._files import Storable
+from ...source_space._mesh import source_normals
+
+# 16 GB. Zeros take no memory until they are written or saved.
+_MAX_VALUES = 2_000_000_000
+
+
+@dataclass(repr=False, eq=False)
+class SourceLayout(Storable, kind="source layout"):
+    """What an estimate needs to know of a forward's source space.
+
+    Attributes
+    ----------
+    kind : "surface" | "volume" | "discrete" | "mixed"
+    subject : str | None
+    vertices : list of array
+    names : list of str
+        Each space's name: "lh", "rh" or a volume's structure.
+    positions, normals : array, shape (n_points, 3)
+        In the head frame. Normals are zero in volumes.
+    mri_head_t : array, shape (4, 4)
+    """
+
+    kind: str
+    subject: str | None
+    vertices: list[Array]
+    names: list[str]
+    positions: Array
+    normals: Array
+    mri_head_t: Array
+
+    @classmethod
+    def from_forward(cls, fwd: mne.Forward) -> "SourceLayout":
+        """Describe a forward's points."""
+        if fwd["coord_frame"] != FIFF.FIFFV_COORD_HEAD:
+            raise ValueError("The forward is not in the head frame. Compute it with MNE-Python.")
+        src = fwd["src"]
+        names, normals = [], []
+        for index, space in enumerate(src):
+            if space["type"] == "surf":
+                names.append("lh" if space["id"] == FIFF.FIFFV_MNE_SURF_LEFT_HEMI else "rh")
+                normals.append(source_normals(space))
+            else:
+                names.append(space.get("seg_name") or f"Volume-{index}")
+                normals.append(np.zeros((space["nuse"], 3)))
+        return cls(
+            src.kind,
+            src[0].get("subject_his_id"),
+            [space["vertno"].copy() for space in src],
+            names,
+            fwd["source_rr"].copy(),
+            fwd["source_nn"].copy() if mne.forward.is_fixed_orient(fwd) else np.vstack(normals),
+            fwd["mri_head_t"]["trans"].copy(),
+        )
+
+    def check_pick_ori(self, pick_ori: str | None) -> None:
+        """Refuse an orientation that these sources do not have."""
+        check_option("pick_ori", pick_ori, (None, "normal", "vector"))
+        if pick_ori == "normal" and self.kind != "surface":
+            raise ValueError(
+                "pick_ori='normal' needs a source space of cortex alone, since volumes have no "
+                "normal. Use pick_ori='vector', or None for magnitudes."
+            )
+
+    def check_estimate(self, n_times: int, pick_ori: str | None) -> None:
+        """Refuse an estimate that cannot be made, before its currents are computed."""
+        self.check_pick_ori(pick_ori)
+        size = len(self.positions) * n_times * (3 if pick_ori == "vector" else 1)
+        remedy = "Crop or decimate the data, use a generator, or ask for time courses."
+        check_size("The number of values in the estimate", size, _MAX_VALUES, remedy)
+
+    def make_estimate(
+        self, points: Array, currents: Array, tmin: float, tstep: float, pick_ori: str | None
+    ) -> mne.SourceEstimate:
+        """Return an estimate that is zero except at ``points``.
+
+        ``currents`` is (n_points, 3, n_times), in Am along the head's axes. ``pick_ori=None`` gives
+        magnitudes.
+        """
+        self.check_estimate(currents.shape[-1], pick_ori)
+        if pick_ori == "normal":
+            currents = np.einsum("pkt,pk->pt", currents, self.normals[points])
+        elif pick_ori is None:
+            currents = np.linalg.norm(currents, axis=1)
+        data = np.zeros((len(self.positions), *currents.shape[1:]))
+        data[points] = currents
+        prefix = dict(surface="", mixed="Mixed").get(self.kind, "Vol")
+        cls = getattr(mne, f"{prefix}{'Vector' * (pick_ori == 'vector')}SourceEstimate")
+        return cls(data, [v.copy() for v in self.vertices], tmin, tstep, self.subject)

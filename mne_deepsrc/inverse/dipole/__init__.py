@@ -1,0 +1,1 @@
+"""Dipoles with confidence ellipsoids."""

@@ -1,0 +1,1 @@
+"""The evidence search and the published pursuit."""

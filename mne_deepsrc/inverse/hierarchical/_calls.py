@@ -1,0 +1,265 @@
+"""Hierarchical subspace pursuit and the evidence search, on averaged data."""
+
+import logging
+from functools import cache
+from typing import Any
+
+import mne
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..._utils.checks import check_number, check_option, warn
+from ..._utils.typing import Array, Verbose
+from ..common._prepare import check_evoked
+from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, run_evidence
+from ._fit import HierarchicalFit
+from ._operator import HierarchicalOperator, build_operator
+from ._pursuit import hybrid_sparsity, run_auto_pursuit, run_pursuit
+from ._summary import NO_CORTEX, NOT_SPARSE
+
+_PARAMETERS = """evoked : mne.Evoked
+        The average, cropped to the time of interest. Every sample counts.
+    fwd : mne.Forward | HierarchicalOperator
+        From :func:`make_division_forward`, any other forward, or a prepared operator.
+    noise_cov : mne.Covariance | None
+        The noise of single trials, filtered like the data; it is scaled by ``evoked.nave``. Leave
+        it out with an operator.
+    method : "evidence" | "pursuit"
+        ``"evidence"`` reports a deep source only when the cortex alone is clearly worse.
+        ``"pursuit"`` is the published method, which returns as many modes as it is asked for.
+    sparsity : "auto" | int | (int, int)
+        For the pursuit, the number of modes L on the cortical levels, or L and that of the hybrid
+        stage, which is otherwise 1.5 L; ``"auto"`` takes the L with the least extended BIC. For the
+        evidence search, a number is the most sources to report.
+    rank : None | "info" | "full" | dict
+        The rank of the noise, as in MNE. None estimates it from the covariance.
+    cortex : HierarchicalFit | regions | None
+        Limit the cortex to the cortical support of an earlier fit, or to regions as in
+        :meth:`Divisions.select`. The pursuit then runs only its hybrid stage.
+    model_error : float
+        The relative error assumed of the forward's fields, from 0.01 to 1. The default suits 2 mm
+        of coregistration error and a skull conductivity that is off by half. Raising it makes deep
+        sources harder to report.
+    deep_threshold : float
+        The log Bayes factor that a deep source must exceed in the evidence search.
+    lambda2 : float | None
+        The regularisation of the pursuit's minimum-norm steps, which also shrinks its currents.
+        None means the published values: 1/9 for MEG alone, and 1 with EEG."""
+
+
+def _with_parameters(function: Any) -> Any:
+    if function.__doc__:  # absent under python -OO
+        indent = "" if "\nParameters" in function.__doc__ else "    "  # Python 3.13 dedents
+        function.__doc__ = function.__doc__.replace(
+            "{parameters}", _PARAMETERS.replace("\n    ", "\n" + indent)
+        )
+    return function
+
+
+@mne.verbose
+@_with_parameters
+def fit_hierarchical_sp(
+    evoked: mne.Evoked,
+    fwd: mne.Forward | HierarchicalOperator,
+    noise_cov: mne.Covariance | None = None,
+    *,
+    method: str = "evidence",
+    sparsity: str | int | tuple[int, int] = "auto",
+    rank: Any = None,
+    cortex: Any = None,
+    model_error: float = MODEL_ERROR,
+    deep_threshold: float = DEEP_THRESHOLD,
+    lambda2: float | None = None,
+    verbose: Verbose = None,
+) -> HierarchicalFit:
+    """Find the few cortical and deep sources of an average, with the evidence for them.
+
+    Parameters
+    ----------
+    {parameters}
+    verbose : bool | str | int | None
+        MNE's logging level for this call. At ``"info"`` the summary is logged.
+
+    Returns
+    -------
+    fit : HierarchicalFit
+        The sources, their time courses and probabilities. Data that are only noise give no source.
+
+    See Also
+    --------
+    apply_hierarchical_sp
+    """
+    check_evoked(evoked)
+    check_option("method", method, ("evidence", "pursuit"))
+    counts = _check_sparsity(sparsity, method)
+    model_error = check_number("model_error", model_error, 0.01, 1)
+    deep_threshold = check_number("deep_threshold", deep_threshold, 0)
+    op = _get_operator(evoked.info, fwd, noise_cov, rank)
+    published = 1 if "eeg" in op._whitener.ch_types else 1 / 9
+    lambda2 = check_number("lambda2", published if lambda2 is None else lambda2, 0)
+    if counts is not None and max(counts) >= op.rank:
+        raise ValueError(
+            f"sparsity={sparsity} asks for {max(counts)} modes or sources, which data of rank "
+            f"{op.rank} cannot tell apart. Keep it below the rank, or use 'auto'."
+        )
+    patches = _cortical_patches(op, cortex)
+    white = op._whitener.whiten_evoked(evoked)
+    # The searches are many small products, which BLAS threads only slow down.
+    with _threads().limit(limits=1, user_api="blas"):
+        if method == "evidence":
+            limit = None if counts is None else counts[1]
+            found = run_evidence(
+                op, white, evoked.nave, limit, patches, model_error, deep_threshold
+            )
+        elif counts is None:
+            found = run_auto_pursuit(op, white, evoked.nave, lambda2, patches, model_error)
+        else:
+            found = run_pursuit(op, white, counts, lambda2, patches)
+    amplitudes = found.filter @ white
+    support, source = np.unique(found.division, return_inverse=True)
+    points = np.unique(found.currents.indices // 3)
+    columns = (3 * points[:, None] + np.arange(3)).ravel()
+    left = np.linalg.norm(white - found.fields.T @ amplitudes) / np.linalg.norm(white)
+    fit = HierarchicalFit(
+        method=method,
+        divisions=op.divisions,
+        support=support,
+        stage_support=found.stages,
+        gof=float(100 * (1 - left**2)),
+        times=evoked.times.copy(),
+        sfreq=evoked.info["sfreq"],
+        nave=evoked.nave,
+        comment=evoked.comment or "",
+        _whitener=op._whitener,
+        _layout=op._layout,
+        _cortex_given=patches is not None,
+        _source=source,
+        _fields=found.fields,
+        _filter=found.filter,
+        _amplitudes=amplitudes,
+        _points=points,
+        _currents=found.currents[:, columns].toarray().T.reshape(len(points), 3, len(source)),
+        **found.details,
+    )
+    if not fit.cortex_is_sparse:
+        warn(NOT_SPARSE)
+    if method == "evidence" and op.divisions.is_deep.all():
+        warn(NO_CORTEX)
+    if mne.utils.logger.isEnabledFor(logging.INFO):
+        mne.utils.logger.info(fit.summary())
+    return fit
+
+
+@mne.verbose
+@_with_parameters
+def apply_hierarchical_sp(
+    evoked: mne.Evoked,
+    fwd: mne.Forward | HierarchicalOperator,
+    noise_cov: mne.Covariance | None = None,
+    *,
+    method: str = "evidence",
+    sparsity: str | int | tuple[int, int] = "auto",
+    rank: Any = None,
+    cortex: Any = None,
+    model_error: float = MODEL_ERROR,
+    deep_threshold: float = DEEP_THRESHOLD,
+    lambda2: float | None = None,
+    pick_ori: str | None = None,
+    return_residual: bool = False,
+    verbose: Verbose = None,
+) -> Any:
+    """Estimate the cortical and deep currents behind an average.
+
+    Parameters
+    ----------
+    {parameters}
+    pick_ori : None | "vector" | "normal"
+        None gives magnitudes, and ``"vector"`` moments along the head's axes. ``"normal"`` is for a
+        source space of cortex alone.
+    return_residual : bool
+        Whether to return the unexplained data too.
+    verbose : bool | str | int | None
+        MNE's logging level for this call. At ``"info"`` a summary is logged.
+
+    Returns
+    -------
+    stc : mne.MixedSourceEstimate
+        The currents in Am, on the forward's whole source space, zero where inactive. The vector,
+        surface or volume class is used where ``pick_ori`` or the source space calls for it.
+    residual : mne.Evoked
+        Only if asked for: the projected data less the sources' fields, on the channels in use.
+
+    See Also
+    --------
+    fit_hierarchical_sp
+    """
+    check_option("pick_ori", pick_ori, (None, "normal", "vector"))
+    fit = fit_hierarchical_sp(
+        evoked,
+        fwd,
+        noise_cov,
+        method=method,
+        sparsity=sparsity,
+        rank=rank,
+        cortex=cortex,
+        model_error=model_error,
+        deep_threshold=deep_threshold,
+        lambda2=lambda2,
+    )
+    stc = fit.to_stc(pick_ori=pick_ori)
+    if return_residual:
+        return stc, fit._whitener.residual(evoked, fit._fields.T @ fit._amplitudes)
+    return stc
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    """Find the BLAS libraries once: it takes a tenth as long as a search."""
+    return ThreadpoolController()
+
+
+def _check_sparsity(sparsity: Any, method: str) -> tuple[int, int] | None:
+    if isinstance(sparsity, str) and sparsity == "auto":
+        return None
+    if isinstance(sparsity, str) or np.shape(sparsity) not in ((), (2,)):
+        raise ValueError(f"sparsity must be 'auto', L or (L, hybrid L); got {sparsity!r}.")
+    values = sparsity if np.ndim(sparsity) else [sparsity]
+    counts = [check_number("sparsity", n, 1, integer=True) for n in values]
+    if len(counts) == 1 and method == "pursuit":
+        return counts[0], hybrid_sparsity(counts[0])
+    return counts[0], counts[-1]
+
+
+def _get_operator(info: mne.Info, fwd: Any, noise_cov: Any, rank: Any) -> HierarchicalOperator:
+    if not isinstance(fwd, HierarchicalOperator):
+        return build_operator(info, fwd, noise_cov, rank)
+    if noise_cov is not None or rank is not None:
+        raise ValueError(
+            "An operator already holds its noise_cov and rank. Leave them out, or pass a forward."
+        )
+    return fwd
+
+
+def _cortical_patches(op: HierarchicalOperator, cortex: Any) -> Array | None:
+    """Return the finest patches that ``cortex`` stands for."""
+    if cortex is None:
+        return None
+    divisions = op.divisions
+    if isinstance(cortex, HierarchicalFit):
+        theirs = cortex.divisions
+        cortex = [theirs.names[row] for row in cortex.support if not theirs.is_deep[row]]
+        rows = [divisions.names.index(name) for name in cortex if name in divisions.names]
+        places = theirs.centroid[theirs.select(cortex)]
+        # mindist may have trimmed a patch in one forward, which moves its centre by a few mm.
+        if (
+            len(rows) < len(cortex)
+            or np.abs(divisions.centroid[rows] - places).max(initial=0) > 0.01
+        ):
+            raise ValueError("The fit in cortex is of another source space. Use the same for both.")
+    chosen = np.isin(np.arange(len(divisions)), divisions.select(cortex))
+    for _ in divisions.levels:
+        chosen |= chosen[divisions.parent] & (divisions.parent >= 0)
+    patches = np.flatnonzero(chosen & divisions.is_finest & ~divisions.is_deep)
+    if not len(patches):
+        raise ValueError("cortex holds no cortical patch. Leave it out to search the whole cortex.")
+    return patches

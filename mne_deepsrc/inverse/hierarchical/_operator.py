@@ -1,0 +1,184 @@
+"""The whitened, condensed forward that both hierarchical searches use."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import mne
+import numpy as np
+
+from ..._utils.checks import check_number, check_size, check_type
+from ..._utils.typing import Array, PathLike, Verbose
+from ...forward._modes import N_MODES, Modes, division_modes, point_modes
+from ...io._files import Saveable, read_object
+from ...solvers._pursuit import coherence_threshold
+from ...source_space._divisions import Divisions, get_divisions
+from ..common._estimate import SourceLayout
+from ..common._prepare import Whitener, make_whitener
+from ._candidates import Candidates, make_candidates
+
+# The whitened gain is held twice while the modes are computed: 8 GB at this size.
+_MAX_GAIN_VALUES = 500_000_000
+
+
+@dataclass(repr=False, eq=False)
+class HierarchicalOperator(Saveable, kind="hierarchical operator"):
+    """The divisions' whitened eigenmodes, from :func:`make_hierarchical_operator`.
+
+    Attributes
+    ----------
+    divisions : Divisions
+        The patches and deep divisions.
+    n_modes : array of int, shape (n_divisions,)
+        How many modes of each division the pursuit uses.
+    """
+
+    divisions: Divisions
+    n_modes: Array
+    _whitener: Whitener
+    _layout: SourceLayout
+    _modes: Modes
+    # The fields of single deep points, in the order of the points.
+    _deep_points: Modes
+
+    def __repr__(self) -> str:
+        return (
+            f"<HierarchicalOperator | {len(self.ch_names)} channels of rank {self.rank}, "
+            f"{len(self.divisions)} divisions ({self.divisions.is_deep.sum()} deep), "
+            f"{self.n_modes.sum()} modes>"
+        )
+
+    @property
+    def ch_names(self) -> list[str]:
+        """The channels in use."""
+        return list(self._whitener.ch_names)
+
+    @property
+    def rank(self) -> int:
+        """The rank of the whitened data."""
+        return self._whitener.rank
+
+    @cached_property
+    def coherence(self) -> dict[str, float]:
+        """The pursuit's coherence threshold at each stage: ``"ico1"``, ..., and ``"hybrid"``."""
+        divisions = self.divisions
+        thresholds: dict[str, float] = {}
+        for level in (*divisions.levels, -1):
+            rows = np.flatnonzero(divisions.level == level)
+            fields = self._modes.fields[rows] * self._in_use(rows)[..., None]
+            threshold = coherence_threshold(fields, divisions._adjacency[rows][:, rows])
+            if level < 0:  # the smaller of the last cortical threshold and the deep one
+                thresholds["hybrid"] = min([threshold, *list(thresholds.values())[-1:]])
+            else:
+                thresholds[f"ico{level}"] = threshold
+        return thresholds
+
+    def get_modes(self, division: int) -> Array:
+        """Return a division's whitened eigenmodes, scaled by its current strength.
+
+        Parameters
+        ----------
+        division : int
+            Its row in ``divisions``.
+
+        Returns
+        -------
+        modes : array, shape (n_modes, rank)
+            Orthogonal fields, strongest first: the singular vectors of the whitened gain of all its
+            dipoles at 1 mm, each times its singular value and the division's strength.
+        """
+        row = self.divisions._check(division)
+        return self._modes.fields[row, : self.n_modes[row]].copy()
+
+    def _in_use(self, rows: Array) -> Array:
+        return np.arange(N_MODES) < self.n_modes[rows, None]
+
+    def _mode_rows(self, rows: Array) -> Array:
+        """Return the modes in use of some divisions, as rows of the flattened modes."""
+        return (rows[:, None] * N_MODES + np.arange(N_MODES))[self._in_use(rows)]
+
+    @cached_property
+    def _candidates(self) -> Candidates:
+        return make_candidates(self.divisions, self._modes, self._layout.mri_head_t)
+
+
+def build_operator(
+    info: mne.Info,
+    fwd: mne.Forward,
+    noise_cov: mne.Covariance,
+    rank: Any = None,
+    energy: float = 0.95,
+    subjects_dir: PathLike | None = None,
+) -> HierarchicalOperator:
+    """Whiten and condense, leaving what only one of the searches needs until it is used."""
+    check_type("fwd", fwd, mne.Forward, "Make it with make_division_forward.")
+    check_type("noise_cov", noise_cov, mne.Covariance, "See mne.compute_covariance.")
+    n_values = 3 * fwd["nsource"] * fwd["nchan"]
+    check_size("The number of gain values", n_values, _MAX_GAIN_VALUES, "Use a coarser spacing.")
+    whitener = make_whitener(info, noise_cov, fwd=fwd, rank=rank)
+    layout = SourceLayout.from_forward(fwd)
+    divisions = get_divisions(fwd, subjects_dir=subjects_dir)
+    points = point_modes(whitener.whiten_forward(fwd), divisions, layout.mri_head_t)
+    modes = division_modes(points, divisions)
+    deep_points = points.take(divisions._deep_points)
+    return HierarchicalOperator(
+        divisions, modes.counts(energy), whitener, layout, modes, deep_points
+    )
+
+
+@mne.verbose
+def make_hierarchical_operator(
+    info: mne.Info,
+    fwd: mne.Forward,
+    noise_cov: mne.Covariance,
+    *,
+    rank: Any = None,
+    energy: float = 0.95,
+    subjects_dir: PathLike | None = None,
+    verbose: Verbose = None,
+) -> HierarchicalOperator:
+    """Whiten and condense a forward once, for many fits.
+
+    Parameters
+    ----------
+    info : mne.Info
+        The channels, bad channels and projectors of the data to be fitted.
+    fwd : mne.Forward
+        From :func:`make_division_forward`, or any other forward, whose divisions are then derived.
+    noise_cov : mne.Covariance
+        The noise of single trials, filtered like the data.
+    rank : None | "info" | "full" | dict
+        The rank of the noise, as in MNE. None estimates it from the covariance.
+    energy : float
+        The share of each division's whitened energy that the pursuit's modes hold. A division has
+        at most eight modes.
+    subjects_dir : path-like | None
+        Only for a forward without divisions; see :func:`get_divisions`.
+    verbose : bool | str | int | None
+        MNE's logging level for this call.
+
+    Returns
+    -------
+    op : HierarchicalOperator
+        Pass it to :func:`fit_hierarchical_sp` in place of the forward and covariance.
+    """
+    energy = check_number("energy", energy, 0, 1, strict=True)
+    op = build_operator(info, fwd, noise_cov, rank, energy, subjects_dir)
+    mne.utils.logger.info(f"Prepared {op!r} and {len(op._candidates.division)} candidate sources")
+    return op
+
+
+def read_hierarchical_operator(fname: PathLike) -> HierarchicalOperator:
+    """Read what :meth:`HierarchicalOperator.save` saved.
+
+    Parameters
+    ----------
+    fname : path-like
+        The HDF5 file.
+
+    Returns
+    -------
+    op : HierarchicalOperator
+        The operator.
+    """
+    return read_object(fname, HierarchicalOperator)

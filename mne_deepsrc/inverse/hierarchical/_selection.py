@@ -1,0 +1,38 @@
+"""What either hierarchical search hands over to become a fit."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from ..._utils.typing import Array
+
+
+@dataclass(eq=False)
+class Selection:
+    """Chosen modes, with a linear filter for their amplitudes.
+
+    Attributes
+    ----------
+    division : array of int, shape (n_modes,)
+        The division that each mode is reported under.
+    fields, filter : array, shape (n_modes, rank)
+    currents : sparse array, shape (n_modes, 3 * n_points)
+    stages : dict
+        The divisions chosen at each stage of the search.
+    details : dict
+        Further fields of the fit.
+    """
+
+    division: Array
+    fields: Array
+    filter: Array
+    currents: sparse.csr_array
+    stages: dict[str, Array] = field(default_factory=dict)
+    details: dict = field(default_factory=dict)
+
+    @classmethod
+    def empty(cls, rank: int, n_points: int) -> "Selection":
+        """Return the selection of nothing."""
+        none = np.empty((0, rank))
+        return cls(np.empty(0, int), none, none, sparse.csr_array((0, 3 * n_points)))

@@ -1,0 +1,1 @@
+"""Random sampling, offline and in real time."""

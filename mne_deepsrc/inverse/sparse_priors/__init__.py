@@ -1,0 +1,1 @@
+"""Multiple sparse priors, and the comparison of models."""

@@ -1,0 +1,1 @@
+"""Dipole fits and their confidence regions."""

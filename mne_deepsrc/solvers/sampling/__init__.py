@@ -1,0 +1,1 @@
+"""Spatial filters on random subsets of the source space."""

@@ -1,0 +1,1 @@
+"""Electric fields in a conductor made of voxels."""
