@@ -6,13 +6,15 @@ import numbers
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import mne
 import numpy as np
 
-from .typing import Rng
+from .fif import DAMAGED, fif_content
+from .typing import PathLike, Rng
 
 
 def warn(message: str) -> None:
@@ -88,6 +90,14 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {' or '.join(repr(by_lower[n]) for n in near)}?" if near else ""
 
 
+class UnreadableFileError(ValueError):
+    """A file's fault, already put into words. ``reading`` replaces only the remedy."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".strip())
+        self.cause = cause
+
+
 @contextmanager
 def reading(source: Any, what: str, remedy: str) -> Iterator[None]:
     """Explain a failure to read ``source``, if it is a path: MNE's errors vary with the damage."""
@@ -99,10 +109,29 @@ def reading(source: Any, what: str, remedy: str) -> Iterator[None]:
             yield
     except (MemoryError, PermissionError):
         raise
+    except UnreadableFileError as error:
+        raise UnreadableFileError(error.cause, remedy) from error
     except Exception as error:
         if not os.path.exists(os.path.expanduser(source)):
             raise FileNotFoundError(f"There is no file {source}. {remedy}") from error
-        raise ValueError(f"{source} is not {what}, or is truncated. {remedy}") from error
+        raise UnreadableFileError(_diagnose(source, what, error), remedy) from error
+
+
+def _diagnose(source: PathLike, what: str, error: Exception) -> str:
+    """Say why an existing path could not be read as ``what``."""
+    path = Path(source).expanduser()
+    if path.is_dir():
+        return f"{source} is not {what}: it is a folder."
+    if not path.stat().st_size:
+        return f"{source} is not {what}: it is empty."
+    content = fif_content(path)
+    if content == DAMAGED:
+        return f"{source} is not a whole FIF file: it is truncated or damaged, so copy it again."
+    if content is None and path.name.endswith((".fif", ".fif.gz")):
+        return f"{source} is not {what}: despite its name, it is no FIF file."
+    if content is not None and content.removeprefix("a ") not in what:
+        return f"{source} is not {what}: it holds {content}."
+    return f"{source} is not {what} that can be used ({str(error).rstrip('.')})."
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -13,9 +13,9 @@ from .._utils.checks import check_number, reading, suggest
 from ._parser import number
 
 
-def read_input(option: str, path: Path, read: Callable, what: str) -> Any:
+def read_input(option: str, path: Path, read: Callable, what: str, remedy: str = "") -> Any:
     """Read a file with one of MNE's readers, and refuse one that is empty or cut short."""
-    with reading(path, what, f"Check {option}."), warnings.catch_warnings():
+    with reading(path, what, f"Check {option}. {remedy}".strip()), warnings.catch_warnings():
         # MNE only warns of a truncated file, and goes on with what there is.
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "Invalid tag")
@@ -28,7 +28,8 @@ def read_input(option: str, path: Path, read: Callable, what: str) -> Any:
 
 def prepare_evoked(args: Namespace) -> mne.Evoked:
     """Average the conditions, pick channels, subtract the baseline and filter. Do not crop."""
-    evokeds = read_input("--evoked", args.evoked, _read_averages, "a file of averages")
+    remedy = "From epochs, save one with epochs.average().save(); cut raw data into epochs first."
+    evokeds = read_input("--evoked", args.evoked, _read_averages, "a file of averages", remedy)
     chosen = _choose(evokeds, args.condition)
     weights = _weights(args.weights, len(chosen))
     evoked = chosen[0] if len(chosen) == 1 and weights == "nave" else _combine(chosen, weights)

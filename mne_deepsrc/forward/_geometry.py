@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -10,7 +11,9 @@ from mne.transforms import apply_trans
 
 from .._utils import mne_private
 from .._utils.checks import check_type, reading, warn
+from .._utils.fif import fif_content
 from .._utils.typing import Array
+from ..io._text import read_affine
 
 # No point of a head or a helmet is this far (m) from the origin of the head or MRI frame.
 _FARTHEST = 0.5
@@ -26,9 +29,18 @@ def read_trans(trans: Any) -> mne.Transform:
     """Return MRI to head, from a file, a Transform either way, "fsaverage", or None (identity)."""
     check_type("trans", trans, (mne.Transform, str, os.PathLike, type(None)), _TRANS_REMEDY)
     with reading(trans, "a head-to-MRI transform", "Give the file that mne coreg saved."):
+        if isinstance(trans, str | os.PathLike) and trans != "fsaverage":
+            trans = _read_trans_file(Path(trans).expanduser())
         mri_head_t = mne_private.get_trans(trans)[0].copy()
     check_metres("The translation of trans", mri_head_t["trans"][:3, 3])
     return mri_head_t
+
+
+def _read_trans_file(path: Path) -> mne.Transform:
+    """Read a FIF file, or text, which as in MNE is the matrix from head to MRI."""
+    if path.suffix in (".fif", ".gz") or not path.is_file() or fif_content(path):
+        return mne.read_trans(path)
+    return mne.Transform("head", "mri", read_affine(path))
 
 
 def read_conductor(bem: Any) -> mne.bem.ConductorModel:
