@@ -20,6 +20,9 @@ from .inverse.hierarchical._filter import (
 from .inverse.hierarchical._filter import apply_hierarchical_sp_raw as apply_hierarchical_sp_raw
 from .inverse.hierarchical._fit import HierarchicalFit as HierarchicalFit
 from .inverse.hierarchical._fit import read_hierarchical_fit as read_hierarchical_fit
+from .inverse.hierarchical._minimum_norm import (
+    apply_reduced_minimum_norm as apply_reduced_minimum_norm,
+)
 from .inverse.hierarchical._operator import HierarchicalOperator as HierarchicalOperator
 from .inverse.hierarchical._operator import make_hierarchical_operator as make_hierarchical_operator
 from .inverse.hierarchical._operator import read_hierarchical_operator as read_hierarchical_operator

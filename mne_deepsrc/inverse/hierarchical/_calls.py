@@ -14,7 +14,14 @@ from ..common._prepare import check_evoked
 from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, run_evidence
 from ._fit import HierarchicalFit
 from ._operator import HierarchicalOperator, build_operator
-from ._pursuit import hybrid_sparsity, run_auto_pursuit, run_pursuit
+from ._pursuit import (
+    check_lambda2,
+    check_patch_strength,
+    hybrid_sparsity,
+    run_auto_pursuit,
+    run_pursuit,
+    sparse_cortex,
+)
 from ._summary import NO_CORTEX, NOT_SPARSE
 
 _PARAMETERS = """evoked : mne.Evoked
@@ -34,8 +41,9 @@ _PARAMETERS = """evoked : mne.Evoked
     rank : None | "info" | "full" | dict
         The rank of the noise, as in MNE. None estimates it from the covariance.
     cortex : HierarchicalFit | regions | None
-        Limit the cortex to the cortical support of an earlier fit, or to regions as in
-        :meth:`Divisions.select`. The pursuit then runs only its hybrid stage.
+        Limit the cortex to that of an earlier fit, or to regions as in :meth:`Divisions.select`.
+        The pursuit then runs only its hybrid stage. An earlier pursuit gives the winners of its
+        finest cortical stage, also those that its hybrid stage dropped.
     model_error : float
         The relative error assumed of the forward's fields, from 0.01 to 1. The default suits 2 mm
         of coregistration error and a skull conductivity that is off by half. Raising it makes deep
@@ -44,7 +52,11 @@ _PARAMETERS = """evoked : mne.Evoked
         The log Bayes factor that a deep source must exceed in the evidence search.
     lambda2 : float | None
         The regularisation of the pursuit's minimum-norm steps, which also shrinks its currents.
-        None means the published values: 1/9 for MEG alone, and 1 with EEG."""
+        None means the published values: 1/9 for MEG alone, and 1 with EEG.
+    patch_strength : "area" | "mean"
+        For the pursuit, the current strength that scales a cortical patch: that of its own area, as
+        in the patent, or the mean of its level, as in the authors' runs. ``"area"`` favours large
+        patches."""
 
 
 def _with_parameters(function: Any) -> Any:
@@ -70,6 +82,7 @@ def fit_hierarchical_sp(
     model_error: float = MODEL_ERROR,
     deep_threshold: float = DEEP_THRESHOLD,
     lambda2: float | None = None,
+    patch_strength: str = "area",
     verbose: Verbose = None,
 ) -> HierarchicalFit:
     """Find the few cortical and deep sources of an average, with the evidence for them.
@@ -94,15 +107,15 @@ def fit_hierarchical_sp(
     counts = _check_sparsity(sparsity, method)
     model_error = check_number("model_error", model_error, 0.01, 1)
     deep_threshold = check_number("deep_threshold", deep_threshold, 0)
-    op = _get_operator(evoked.info, fwd, noise_cov, rank)
-    published = 1 if "eeg" in op._whitener.ch_types else 1 / 9
-    lambda2 = check_number("lambda2", published if lambda2 is None else lambda2, 0)
+    check_patch_strength(patch_strength, method)
+    op = get_operator(evoked.info, fwd, noise_cov, rank)
+    lambda2 = check_lambda2(lambda2, op)
     if counts is not None and max(counts) >= op.rank:
         raise ValueError(
             f"sparsity={sparsity} asks for {max(counts)} modes or sources, which data of rank "
             f"{op.rank} cannot tell apart. Keep it below the rank, or use 'auto'."
         )
-    patches = _cortical_patches(op, cortex)
+    patches = cortical_patches(op, cortex)
     white = op._whitener.whiten_evoked(evoked)
     # The searches are many small products, which BLAS threads only slow down.
     with _threads().limit(limits=1, user_api="blas"):
@@ -112,9 +125,11 @@ def fit_hierarchical_sp(
                 op, white, evoked.nave, limit, patches, model_error, deep_threshold
             )
         elif counts is None:
-            found = run_auto_pursuit(op, white, evoked.nave, lambda2, patches, model_error)
+            found = run_auto_pursuit(
+                op, white, evoked.nave, lambda2, patches, model_error, patch_strength
+            )
         else:
-            found = run_pursuit(op, white, counts, lambda2, patches)
+            found = run_pursuit(op, white, counts, lambda2, patches, patch_strength)
     amplitudes = found.filter @ white
     support, source = np.unique(found.division, return_inverse=True)
     points = np.unique(found.currents.indices // 3)
@@ -164,6 +179,7 @@ def apply_hierarchical_sp(
     model_error: float = MODEL_ERROR,
     deep_threshold: float = DEEP_THRESHOLD,
     lambda2: float | None = None,
+    patch_strength: str = "area",
     pick_ori: str | None = None,
     return_residual: bool = False,
     verbose: Verbose = None,
@@ -205,6 +221,7 @@ def apply_hierarchical_sp(
         model_error=model_error,
         deep_threshold=deep_threshold,
         lambda2=lambda2,
+        patch_strength=patch_strength,
     )
     stc = fit.to_stc(pick_ori=pick_ori)
     if return_residual:
@@ -230,7 +247,8 @@ def _check_sparsity(sparsity: Any, method: str) -> tuple[int, int] | None:
     return counts[0], counts[-1]
 
 
-def _get_operator(info: mne.Info, fwd: Any, noise_cov: Any, rank: Any) -> HierarchicalOperator:
+def get_operator(info: mne.Info, fwd: Any, noise_cov: Any, rank: Any) -> HierarchicalOperator:
+    """Return ``fwd`` if it is an operator already, and otherwise prepare one."""
     if not isinstance(fwd, HierarchicalOperator):
         return build_operator(info, fwd, noise_cov, rank)
     if noise_cov is not None or rank is not None:
@@ -240,14 +258,14 @@ def _get_operator(info: mne.Info, fwd: Any, noise_cov: Any, rank: Any) -> Hierar
     return fwd
 
 
-def _cortical_patches(op: HierarchicalOperator, cortex: Any) -> Array | None:
+def cortical_patches(op: HierarchicalOperator, cortex: Any) -> Array | None:
     """Return the finest patches that ``cortex`` stands for."""
     if cortex is None:
         return None
     divisions = op.divisions
     if isinstance(cortex, HierarchicalFit):
         theirs = cortex.divisions
-        cortex = [theirs.names[row] for row in cortex.support if not theirs.is_deep[row]]
+        cortex = [theirs.names[row] for row in sparse_cortex(cortex)]
         rows = [divisions.names.index(name) for name in cortex if name in divisions.names]
         places = theirs.centroid[theirs.select(cortex)]
         # mindist may have trimmed a patch in one forward, which moves its centre by a few mm.

@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
+from ..._utils.checks import check_number, check_option
 from ..._utils.typing import Array
 from ...forward._modes import N_MODES
 from ...solvers._pursuit import condense, information_criterion, subspace_pursuit
 from ...solvers.evidence._noise_model import error_inflation
+from ._fit import HierarchicalFit
 from ._operator import HierarchicalOperator
 from ._selection import Selection
 
@@ -15,11 +18,74 @@ from ._selection import Selection
 _HYBRID_FACTOR = 1.5
 # The values of L that sparsity="auto" compares: steps of about √2, to twice the paper's largest.
 _AUTO_SPARSITIES = (1, 2, 3, 4, 6, 8, 12, 16)
+# The patent's λ² = 1 / SNR: a power SNR of 9 for MEG alone, and of 1 with EEG.
+_LAMBDA2_MEG = 1 / 9
+_LAMBDA2_EEG = 1.0
 
 
 def hybrid_sparsity(sparsity: int) -> int:
     """Return the default number of modes in the hybrid stage."""
     return math.ceil(_HYBRID_FACTOR * sparsity)
+
+
+def check_lambda2(lambda2: float | None, op: HierarchicalOperator) -> float:
+    """Return the regularisation; None stands for the published one for these sensors."""
+    if lambda2 is not None:
+        return check_number("lambda2", lambda2, 0)
+    return _LAMBDA2_EEG if "eeg" in op._whitener.ch_types else _LAMBDA2_MEG
+
+
+def check_patch_strength(patch_strength: str, method: str = "pursuit") -> None:
+    """Refuse an unknown scaling, and one that the method would ignore."""
+    check_option("patch_strength", patch_strength, ("area", "mean"))
+    if patch_strength == "mean" and method != "pursuit":
+        raise ValueError(
+            f"patch_strength='mean' has no effect on method={method!r}, which does not scale "
+            "patches by their strength. Pass method='pursuit', or leave it out."
+        )
+
+
+def sparse_cortex(fit: HierarchicalFit) -> Array:
+    """Return the patches that a fit hands on to the hybrid stage of another band.
+
+    For a pursuit, those are the winners of the finest cortical stage. Its own hybrid stage gives
+    some of their places to deep modes, whether or not a deep source is active.
+    """
+    divisions = fit.divisions
+    finest = f"ico{divisions.level.max()}"
+    if fit.method == "pursuit" and finest in fit.stage_support:
+        return fit.stage_support[finest]
+    return fit.support[~divisions.is_deep[fit.support]]
+
+
+def _mode_scale(op: HierarchicalOperator, modes: Array, patch_strength: str) -> Array:
+    """Return the factors that take modes from their division's own strength to the one asked for.
+
+    In a cortical stage any common strength gives the same result. In the hybrid stage the mean over
+    the whole level, not over the winners, sets the weight of the cortex against the deep divisions.
+    """
+    divisions = op.divisions
+    scale = np.ones(len(divisions))
+    if patch_strength == "mean":
+        for level in divisions.levels:
+            strength = divisions.strength[divisions.level == level]
+            scale[divisions.level == level] = strength.mean() / strength
+    return scale[modes // N_MODES]
+
+
+def scaled_fields(op: HierarchicalOperator, modes: Array, patch_strength: str) -> Array:
+    """Return the whitened fields (n_modes, rank) of some rows of the operator's modes."""
+    fields = op._modes.fields.reshape(-1, op.rank)[modes]
+    return _mode_scale(op, modes, patch_strength)[:, None] * fields
+
+
+def scaled_currents(
+    op: HierarchicalOperator, modes: Array, patch_strength: str
+) -> sparse.csr_array:
+    """Return the moments (n_modes, 3 * n_points), in Am, that make ``scaled_fields``."""
+    currents = op._modes.currents[modes]
+    currents.data *= _mode_scale(op, modes, patch_strength).repeat(np.diff(currents.indptr))
+    return currents
 
 
 def run_pursuit(
@@ -28,22 +94,24 @@ def run_pursuit(
     sparsity: tuple[int, int],
     lambda2: float,
     cortex: Array | None,
+    patch_strength: str = "area",
 ) -> Selection:
     """Search every level for L modes. Given ``cortex``, only the hybrid stage is run."""
     divisions, data = op.divisions, condense(white)
-    fields = op._modes.fields.reshape(-1, op.rank)
     stages: dict[str, Array] = {}
     stage_gof: dict[str, float] = {}
 
     def pursue(stage: str, candidates: Array, count: int) -> Selection:
         rows = op._mode_rows(candidates)
-        found = subspace_pursuit(fields[rows], data, count, op.coherence[stage], lambda2)
+        fields = scaled_fields(op, rows, patch_strength)
+        found = subspace_pursuit(fields, data, count, op.coherence[stage], lambda2)
         rows = rows[found.support]
         stages[stage] = np.unique(rows // N_MODES)
         stage_gof[stage] = 100 * (1 - found.residual / float((data**2).sum()))
         details = dict(sparsity=sparsity, stage_gof=stage_gof)
-        currents = op._modes.currents[rows]
-        return Selection(rows // N_MODES, fields[rows], found.filter, currents, stages, details)
+        fields = fields[found.support]
+        currents = scaled_currents(op, rows, patch_strength)
+        return Selection(rows // N_MODES, fields, found.filter, currents, stages, details)
 
     deep, winners = np.flatnonzero(divisions.is_deep), cortex
     for level in divisions.levels if cortex is None else ():
@@ -66,14 +134,18 @@ def run_auto_pursuit(
     lambda2: float,
     cortex: Array | None,
     model_error: float,
+    patch_strength: str,
 ) -> Selection:
     """Run the pursuit for several L, and keep the one with the least extended BIC."""
     candidates = op._candidates
     components = candidates.components(white, nave).fields
     selections = [Selection.empty(op.rank, len(op._layout.positions))]
     if components.size:
-        pairs = [(n, hybrid_sparsity(n)) for n in _AUTO_SPARSITIES]
-        selections += [run_pursuit(op, white, p, lambda2, cortex) for p in pairs if p[1] < op.rank]
+        selections += [
+            run_pursuit(op, white, (n, hybrid_sparsity(n)), lambda2, cortex, patch_strength)
+            for n in _AUTO_SPARSITIES
+            if hybrid_sparsity(n) < op.rank
+        ]
     components = components / error_inflation(components, model_error, candidates.n_watched) ** 0.5
     n_candidates = int(op.n_modes[op.divisions.is_finest].sum())
     return min(
