@@ -92,8 +92,8 @@ def auditory(real_data):
 
 @pytest.fixture(scope="session")
 def hierarchy(subject, subjects_dir):
-    """The template's default hierarchical source space."""
-    return ds.setup_hierarchical_source_space(subject, subjects_dir)
+    """The template's hierarchical source space, with the structures of the paper."""
+    return ds.setup_hierarchical_source_space(subject, subjects_dir, structures="paper")
 
 
 @pytest.fixture(scope="session")

@@ -45,8 +45,10 @@ def setup_hierarchical_source_space(
         The icosahedral grades of the cortical patches, from 0 to 4. Grades 1, 2 and 3 have up to
         42, 162 and 642 patches in a hemisphere. The medial wall is left out.
     structures : str | Structure | list of (str | int | Structure)
-        The deep structures. ``"default"`` stands for thalamus, caudate, putamen, amygdala,
-        hippocampus and ``"Midbrain"``. Others are any aseg label by name or number,
+        The deep structures. ``"paper"`` stands for thalamus, caudate, putamen, amygdala,
+        hippocampus and ``"Midbrain"``. ``"default"`` adds ``"Pons"``, ``"Medulla"`` and the
+        cerebellar cortex, whose activity would otherwise be put down to their neighbours.
+        Others are any aseg label by name or number,
         ``"Inferior-Colliculus"``, ``"Medial-Geniculate"``, ``"Lateral-Geniculate"``, or a
         :class:`Structure`. A name without ``Left-`` or ``Right-`` means both sides. Where
         structures overlap, the smaller keeps the tissue. An empty list gives the cortex alone.

@@ -16,11 +16,16 @@ CORTEX_DENSITY = 0.25
 _SURFACE_DENSITY = 1.0
 _VOLUME_DENSITY = 0.25
 _THALAMUS_DENSITY = 0.025
+# The paper has no cerebellum. Its tight folds cancel much of their current, so its density is put
+# between the other two, which gives divisions about 10 mm across.
+_CEREBELLUM_DENSITY = 0.05
 # The current (Am) of each of their divisions, which is that of a 175 mm² cortical patch.
 DIVISION_STRENGTH = 45e-9
 
-MIDBRAIN = "Midbrain"
-_DEFAULT = [*(name for name in DEEP_LABELS if name != "Brain-Stem"), MIDBRAIN]
+# The parts of the aseg's Brain-Stem, from the top down.
+BRAINSTEM_PARTS = ("Midbrain", "Pons", "Medulla")
+_PAPER = [*(name for name in DEEP_LABELS if name != "Brain-Stem"), "Midbrain"]
+_SETS = dict(paper=_PAPER, default=[*_PAPER, "Pons", "Medulla", "Cerebellum-Cortex"])
 # Nuclei that the aseg lacks: the right one's centre in MNI305 and a radius, both in mm. Each radius
 # gives about one division.
 _NUCLEI = {
@@ -61,7 +66,8 @@ class Structure:
         the volume and flows in any direction.
     density : float | None
         The current density, in nAm/mm² on a surface and nAm/mm³ in a volume. None means 1 on a
-        surface, 0.025 for a whole thalamus and 0.25 in any other volume.
+        surface, 0.025 for a whole thalamus, 0.05 for the cerebellar cortex and 0.25 in any other
+        volume.
 
     Examples
     --------
@@ -97,6 +103,8 @@ def default_density(name: str, surface: bool) -> float:
     """Return the published density, in nAm/mm² or nAm/mm³."""
     if surface:
         return _SURFACE_DENSITY
+    if name_key(name).endswith("cerebellum-cortex"):
+        return _CEREBELLUM_DENSITY
     is_thalamus = name_key(name) in ("left-thalamus", "right-thalamus", "thalamus")
     return _THALAMUS_DENSITY if is_thalamus else _VOLUME_DENSITY
 
@@ -109,11 +117,13 @@ def density_to_si(density: float, surface: bool) -> float:
 def _by_name(name: str) -> list[Structure]:
     name = re.sub("colliculi", "colliculus", name, flags=re.IGNORECASE)
     found = []
-    for known in match_name(name, list(dict.fromkeys([MIDBRAIN, *_SPHERES, *label_table()]))):
+    for known in match_name(
+        name, list(dict.fromkeys([*BRAINSTEM_PARTS, *_SPHERES, *label_table()]))
+    ):
         if known in _SPHERES:
             found.append(Structure(known, mni=_SPHERES[known][0], radius=_SPHERES[known][1]))
         else:
-            found.append(Structure(known, label=None if known == MIDBRAIN else known))
+            found.append(Structure(known, label=None if known in BRAINSTEM_PARTS else known))
     return found
 
 
@@ -126,7 +136,7 @@ def _expand(item: Any, hippocampus: str) -> list[Structure]:
         found = [Structure(label_name(int(item)), label=int(item))]
     else:
         check_type("Each structure", item, (str, int, Structure))
-        found = [s for name in (_DEFAULT if item == "default" else [item]) for s in _by_name(name)]
+        found = [s for name in _SETS.get(item, [item]) for s in _by_name(name)]
     folded = ("Left-Hippocampus", "Right-Hippocampus") if hippocampus == "surface" else ()
     return [replace(s, surface=s.name in folded) for s in found]
 
@@ -140,6 +150,11 @@ def resolve_structures(
     check_type("structures", items, (list, tuple))
     # A later entry replaces an earlier one of its name, so that a default can be redefined.
     by_name = {s.name: s for item in items for s in _expand(item, hippocampus)}
+    if "Brain-Stem" in by_name and "default" in items:
+        # The whole brainstem was asked for, so the default's lower parts must leave it its tissue.
+        named = {s.name for item in items if item != "default" for s in _expand(item, hippocampus)}
+        for name in {"Pons", "Medulla"} - named:
+            del by_name[name]
     chosen = {n: s.density or default_density(n, s.surface) for n, s in by_name.items()}
     chosen["cortex"] = CORTEX_DENSITY
     for name, density in (densities or {}).items():

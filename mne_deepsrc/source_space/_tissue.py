@@ -8,13 +8,14 @@ from scipy import ndimage
 
 from .._utils.typing import Array, PathLike
 from ._anatomy import DEEP_LABELS, Segmentation, label_ids, label_table, mri_to_mni, subject_folder
-from ._structures import MIDBRAIN, Structure
+from ._structures import Structure
 from ._volume import Grid
 
 # The papers' dipole spacing (m). Sampling every image at it makes resolution and axes irrelevant.
 STEP = 0.001
-# The midbrain is 15 to 20 mm long, and the aseg leaves its top to the ventral diencephalon.
-_MIDBRAIN_LENGTH = 0.015
+# How far (m) each part lies below the top of the aseg's brainstem. The midbrain is 15 to 20 mm
+# long, and the aseg leaves its top to the ventral diencephalon. The pons is about 27 mm long.
+_BRAINSTEM_DEPTHS = dict(Midbrain=(-np.inf, 0.015), Pons=(0.015, 0.042), Medulla=(0.042, np.inf))
 # Smoothing (in elements) that removes the voxels' staircase from a boundary's normals.
 _NORMAL_SMOOTHING = 1.5
 
@@ -33,7 +34,7 @@ def find_tissue(
             lambda points: np.linalg.norm(apply_trans(to_mni, points) - centre, axis=1) <= radius,
         )
     if structure.image is None and structure.label is None:
-        return _midbrain(aseg, subject, subjects_dir)
+        return _brainstem_part(structure.name, aseg, subject, subjects_dir)
     image = aseg
     if structure.image is not None:
         image = Segmentation.read(subject, subjects_dir, structure.image)
@@ -59,15 +60,19 @@ def _labelled(image: Segmentation, ids: list[int]) -> Array:
     return _fill(image.points(ids), margin, lambda points: np.isin(image.at(points), ids))
 
 
-def _midbrain(aseg: Segmentation, subject: str, subjects_dir: PathLike | None) -> Array:
+def _brainstem_part(
+    name: str, aseg: Segmentation, subject: str, subjects_dir: PathLike | None
+) -> Array:
     stem = _labelled(aseg, [DEEP_LABELS["Brain-Stem"]])
     if not len(stem):
-        return _labelled(aseg, [label_table()[MIDBRAIN]])
+        return _labelled(aseg, [label_table()[name]])
     upward = np.array([0, 0, 1.0])
     if (subject_folder(subject, subjects_dir) / "mri/transforms/talairach.xfm").is_file():
         upward = mri_to_mni(subject, subjects_dir)[2, :3]
     height = STEP * stem @ upward
-    return stem[height > np.percentile(height, 99.5) - _MIDBRAIN_LENGTH]  # not a stray top voxel
+    top = np.percentile(height, 99.5)  # not a stray top voxel
+    start, end = _BRAINSTEM_DEPTHS[name]
+    return stem[(height <= top - start) & (height > top - end)]
 
 
 def boundary(tissue: Array) -> tuple[Array, Array, Array]:

@@ -280,3 +280,22 @@ def test_estimates_go_into_the_mri(hierarchy, divisions, aseg):
 def test_bad_structures(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ds.Structure("a", **options)
+
+
+def test_the_default_adds_the_hindbrain_after_the_papers_structures(subject, subjects_dir):
+    options = dict(levels=[1], cortex_spacing=30, deep_spacing=5, division_strength=400e-9)
+    paper, default, whole_stem = (
+        ds.get_divisions(
+            ds.setup_hierarchical_source_space(subject, subjects_dir, structures=names, **options)
+        )
+        for names in ("paper", "default", ["default", "Brain-Stem"])
+    )
+    hindbrain = ["Pons", "Medulla", "Left-Cerebellum-Cortex", "Right-Cerebellum-Cortex"]
+    assert default.deep_structures == paper.deep_structures + hindbrain
+    # In MNI space the pons spans about z = -21 to -47 mm.
+    midbrain, pons, medulla = (
+        default.centroid[default.select(name), 2].mean() for name in ("Midbrain", "Pons", "Medulla")
+    )
+    assert midbrain > -0.021 > pons > -0.047 > medulla
+    lower_stem = default.size[default.select(["Pons", "Medulla"])].sum()
+    assert whole_stem.size[whole_stem.select("Brain-Stem")].sum() == pytest.approx(lower_stem)
