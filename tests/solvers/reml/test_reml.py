@@ -73,12 +73,45 @@ def test_search_finds_the_active_components(method):
     assert fit.converged
     # The greedy search halves 60 components down to a set of three, with one variance.
     assert {3, 20} <= set(np.argsort(fit.sources)[-3:])
-    assert method != "ard" or np.count_nonzero(fit.sources) == 2
-    # All of these random components together, the greedy search's first set, look like noise.
-    assert method == "greedy" or fit.noise[0] == pytest.approx(1, rel=0.3)
     covariance = fit.noise[0] * np.eye(30) + factors.covariance(fit.sources)
     assert_allclose(fit.covariance, covariance, atol=1e-9)
     assert fit.log_likelihood == pytest.approx(exact(data, covariance))
+
+
+def test_ard_keeps_only_the_active_components():
+    data, factors = sparse_problem(0)
+    fit = fit_components(data, np.eye(30)[None], np.zeros(1), factors, method="ard")
+    assert np.flatnonzero(fit.sources).tolist() == [3, 20]
+
+
+@pytest.mark.parametrize("method", ["ard", "both"])
+def test_single_components_leave_the_noise_to_the_sensors(method):
+    """Even though these random fields fill all directions, so that a wide set looks like noise."""
+    data, factors = sparse_problem(0)
+    fit = fit_components(data, np.eye(30)[None], np.zeros(1), factors, method=method)
+    assert fit.noise[0] == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("method", ["ard", "greedy", "both"])
+def test_every_search_finds_the_noise_that_no_field_can_mimic(method, seed):
+    """Real fields are smooth and leave many sensor directions empty; these leave half of them."""
+    data, factors = sparse_problem(seed)
+    data = np.vstack([data, np.random.default_rng(100 + seed).normal(size=data.shape)])
+    factors = Factors(np.vstack([factors.columns, 0 * factors.columns]), factors.widths)
+    fit = fit_components(data, np.eye(60)[None], np.zeros(1), factors, method=method)
+    assert fit.noise[0] == pytest.approx(1, rel=0.3)
+    assert {3, 20} <= set(np.argsort(fit.sources)[-3:])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_greedy_search_shares_variances_within_nested_halves(seed):
+    data, factors = sparse_problem(seed)
+    fit = fit_components(data, np.eye(30)[None], np.zeros(1), factors, method="greedy")
+    power = np.sort(fit.sources * factors.total(np.sum(factors.columns**2, axis=0)))[::-1]
+    steps = 1 + np.flatnonzero(power[1:] < (1 - 1e-9) * power[:-1])
+    assert 3 in steps and set(steps) <= {1, 3, 7, 15, 30}
+    assert power[:3].sum() > 0.75 * power.sum()
 
 
 def test_noise_alone_switches_every_component_off():
