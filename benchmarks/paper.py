@@ -60,7 +60,7 @@ class Head:
         return ds.simulate_sources(info, self.trans, self.bem, sources, **where, rng=0)[1]
 
 
-def make_head(template):
+def make_head(template, matched=False):
     if template:
         folder, info = ds.datasets.make_template_subject(), ds.datasets.make_template_info()
         cov, bem = ds.datasets.make_template_covariance(info), ds.datasets.make_template_bem()
@@ -68,9 +68,13 @@ def make_head(template):
     else:
         info, cov, trans, subjects_dir = real_setup()
         head = Head(SUBJECT, subjects_dir, info, cov, trans, real_bem())
-    src = ds.setup_hierarchical_source_space(
-        head.subject, head.subjects_dir, structures=["default", "Inferior-Colliculus"]
-    )
+    options = dict(subjects_dir=head.subjects_dir, structures=["paper", "Inferior-Colliculus"])
+    src = ds.setup_hierarchical_source_space(head.subject, **options)
+    if matched:
+        divisions = ds.get_divisions(src)
+        mean = divisions.strength[divisions.select("cortex")].mean()
+        print(f"Deep divisions carry the mean patch's {1e9 * mean:.0f} nAm")
+        src = ds.setup_hierarchical_source_space(head.subject, division_strength=mean, **options)
     head.fwd = ds.make_division_forward(head.info, head.trans, src, head.bem)
     return head
 
@@ -195,12 +199,13 @@ def figure_5(head, meg_op, meg, truth):
     both_op = ds.make_hierarchical_operator(truth.info, head.fwd, head.noise_cov)
     pursuit = dict(method="pursuit", sparsity=(8, 12), lambda2=1 / 16)
     cases = {
-        "Pursuit, MEG": (meg_op, paper_noise(meg), pursuit),
+        "Pursuit, MEG": (meg_op, paper_noise(meg), pursuit | dict(patch_strength="mean")),
+        'Pursuit, MEG, patch_strength="area"': (meg_op, paper_noise(meg), pursuit),
         "Evidence, MEG": (meg_op, paper_noise(meg), {}),
         "Evidence, MEG, model_error=0.01": (meg_op, paper_noise(meg), dict(model_error=0.01)),
         "Evidence, MEG and EEG": (both_op, head.noise_cov, {}),
     }
-    figure, axes = plt.subplots(len(cases), figsize=(8, 8), layout="constrained", sharex=True)
+    figure, axes = plt.subplots(len(cases), figsize=(8, 10), layout="constrained", sharex=True)
     for ax, (title, (op, cov, options)) in zip(axes, cases.items()):
         nave = truth.make_evoked(cov, snr=7, rng=0).nave
         fits, controls = (
@@ -226,6 +231,7 @@ def figure_5(head, meg_op, meg, truth):
         row("  another deep structure is reported", "yes", strays)
         found = np.mean([score["found"][:-1].sum() for score in scores])
         row("  cortical sources within 15 mm, of 4", 4, f"{found:.1f}")
+        row("  their error (mm)", "", median([score["error"][:-1] for score in scores], 1000))
         alarms = sum(bool(fit.deep_structures) for fit in controls)
         row("  a deep source is reported with the thalamus silent", "", alarms)
         ax.plot(1000 * truth.times, 1e9 * wave, color="0.6", label="True thalamus")
@@ -273,8 +279,9 @@ def figure_6(head):
     print("\nFig. 6: a SIMULATION of the two-band auditory study, with 11,170 trials")
     bands = list(auditory_bands(head))
     (late, *_, late_op), (early, *_, early_op) = bands
-    figure, axes = plt.subplots(2, 2, figsize=(10, 5), layout="constrained")
-    methods = dict(pursuit=dict(sparsity=(4, 8), lambda2=1), evidence={})
+    figure, axes = plt.subplots(3, 2, figsize=(10, 8), layout="constrained")
+    methods = dict(pursuit=dict(sparsity=(4, 8), lambda2=1, patch_strength="mean"), evidence={})
+    linear = []
     for panels, (method, options) in zip(axes, methods.items()):
         cortical_errors, found, alarms = [], [], 0
         for seed in range(N_DRAWS):
@@ -286,12 +293,14 @@ def figure_6(head):
             cortex = first.stage_support["ico3"]
             distance = late_op.divisions.centroid[cortex] - late.pos_mri[:2, None]
             cortical_errors.append(np.linalg.norm(distance, axis=2).min(axis=1))
-            second = ds.fit_hierarchical_sp(abr, early_op, method=method, cortex=cortex, **options)
+            second = ds.fit_hierarchical_sp(abr, early_op, method=method, cortex=first, **options)
             found.append(strongest_deep(second))
+            if method == "pursuit":
+                linear.append(minimum_norm_resultants(abr, early_op, first))
             _, cov, band, _ = bands[1]
             control = early.pick([0, 1]).make_evoked(cov, nave=11170, noise_band=band, rng=seed)
             third = ds.fit_hierarchical_sp(
-                control, early_op, method=method, cortex=cortex, **options
+                control, early_op, method=method, cortex=first, **options
             )
             alarms += bool(third.deep_structures)
             if not seed:
@@ -309,7 +318,39 @@ def figure_6(head):
         row("  its distance from a colliculus (mm)", "", median(errors, 1000))
         row("  its latency (ms; 5.8 simulated)", "5 to 6", median(peaks, 1000))
         row("  a deep source is reported with the colliculi silent", "", alarms)
+    report_minimum_norm(axes[2], linear, early.times)
     return {"6": figure}
+
+
+def minimum_norm_resultants(evoked, op, cortex):
+    """Return the size of each deep structure's summed current, as in the patent's Fig. 8F."""
+    options = dict(cortex=cortex, lambda2=1, patch_strength="mean", pick_ori="vector")
+    stc = ds.apply_reduced_minimum_norm(evoked, op, **options)
+    resultants = {}
+    for name in op.divisions.deep_structures:
+        points = np.concatenate([op.divisions.points(n) for n in op.divisions.select(name)])
+        resultants[name] = np.linalg.norm(stc.data[points].sum(axis=0), axis=0)
+    return resultants
+
+
+def report_minimum_norm(axes, draws, times):
+    names = list(draws[0])
+    courses = 1e9 * np.array([list(draw.values()) for draw in draws])
+    peaks = courses.max(axis=2)
+    colliculi = ["Colliculus" in name for name in names]
+    strongest = [names[index] for index in peaks.argmax(axis=1)]
+    print(f"minimum norm on the pursuit's cortex; strongest deep source: {tally(strongest)}")
+    row("  its current (nAm)", "", median(peaks.max(axis=1), digits=2))
+    row("  the stronger colliculus's (nAm)", "", median(peaks[:, colliculi].max(axis=1), digits=4))
+    latencies = times[courses[:, colliculi].sum(axis=1).argmax(axis=1)]
+    row("  the colliculi's latency (ms; 5.8 simulated)", "", median(latencies, 1000))
+    axes[0].barh(names, peaks[0])
+    axes[0].set(title="Minimum norm on the reduced space", xlabel="Peak current (nAm)")
+    axes[0].tick_params(axis="y", labelsize="x-small")
+    for index in np.argsort(-peaks[0])[:5]:
+        axes[1].plot(1000 * times, courses[0, index], label=names[index])
+    axes[1].set(title="Its five strongest structures", xlabel="Time (ms)", ylabel="Current (nAm)")
+    axes[1].legend(fontsize="x-small")
 
 
 def draw_bands(axes, method, *fits):
@@ -357,11 +398,12 @@ if __name__ == "__main__":
     every_part = [*"23456", "cost"]
     parser.add_argument("--only", nargs="+", choices=every_part, default=every_part)
     parser.add_argument("--template", action="store_true", help="use the template head")
+    parser.add_argument("--matched", action="store_true", help="size deep divisions by the patches")
     parser.add_argument("--figures", type=Path, help="a folder to save the figures in")
     arguments = parser.parse_args()
     start()
     template = arguments.template or not os.environ.get("MNE_DEEPSRC_TEST_DATA")
-    figures = reproduce(make_head(template), arguments.only)
+    figures = reproduce(make_head(template, arguments.matched), arguments.only)
     if arguments.figures:
         arguments.figures.mkdir(parents=True, exist_ok=True)
         for name, figure in figures.items():
