@@ -1,20 +1,34 @@
 """Versioned HDF5 files, written atomically."""
 
 import json
-import os
-import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import mne
 import numpy as np
 
 from .._utils.typing import Array, PathLike
 from .._version import __version__
+from ._atomic import atomic_write, check_target
 from ._codec import ARRAY_KINDS, DATACLASSES, Encoder, decode
+from ._hdf5 import check_heap, held_signals, write_hdf5
+
+if TYPE_CHECKING:
+    import h5py
+
+__all__ = [
+    "Saveable",
+    "Storable",
+    "atomic_write",
+    "check_target",
+    "read_object",
+    "write_estimate",
+    "write_object",
+]
 
 FORMAT_VERSION = 1
 _FORMAT = "mne-deepsrc"
@@ -24,71 +38,61 @@ _LARGEST_COMPRESSED_FLOATS = 2_000_000
 _BEST_COMPRESSION = 1100
 # Deflate, shuffle and Fletcher-32. For any other filter, HDF5 would look for a plugin to load.
 _FILTERS = {1, 2, 3}
-# The layout of HDF5 1.10 has checksums on its own records, and costs less for each array. Files are
-# replaced and never edited, so they need no locks, which some clusters' file systems refuse.
-_HDF5_VERSION = "v110"
-
-
-def check_target(fname: PathLike, overwrite: bool) -> Path:
-    """Return the path to write to, or say why it cannot be written."""
-    path = Path(fname).expanduser()
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    return path
-
-
-@contextmanager
-def atomic_write(fname: PathLike, overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch path with the same ending, which replaces ``fname`` only on success."""
-    path = check_target(fname, overwrite).resolve()
-    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
-    try:
-        yield scratch
-        with open(scratch, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write_object(fname: PathLike, kind: str, value: Any, overwrite: bool) -> None:
     """Save a value; ``kind`` says in words what it is, such as "division forward"."""
-    import h5py
+    write_hdf5(fname, partial(_write, kind, value), overwrite)
 
-    with (
-        atomic_write(fname, overwrite) as scratch,
-        h5py.File(scratch, "w", libver=(_HDF5_VERSION,) * 2, locking=False) as file,
-    ):
-        encode = Encoder()
-        tree = zlib.compress(json.dumps(encode(value)).encode())
-        file.attrs.update(
-            format=_FORMAT, format_version=FORMAT_VERSION, kind=kind, written_by=__version__
-        )
-        file["tree"] = np.frombuffer(tree, np.uint8)
-        for index, array in enumerate(encode.arrays):
-            options: dict[str, Any] = dict(fletcher32=True)
-            if array.dtype.kind != "f" or array.size <= _LARGEST_COMPRESSED_FLOATS:
-                options.update(compression="gzip", compression_opts=1, shuffle=True)
-            file.create_dataset(f"array{index}", data=array, **options)
+
+def write_estimate(fname: PathLike, stc: Any, overwrite: bool) -> None:
+    """Save one of MNE's estimates in MNE's HDF5 format. ``stc.save`` crashes on a full disk."""
+    import h5io
+
+    src_type = "surface"
+    if isinstance(stc, mne.MixedSourceEstimate | mne.MixedVectorSourceEstimate):
+        src_type = "mixed"
+    elif isinstance(stc, mne.VolSourceEstimate | mne.VolVectorSourceEstimate):
+        src_type = "volume"
+    content = {key: getattr(stc, key) for key in ("vertices", "data", "tmin", "tstep", "subject")}
+    content["src_type"] = src_type
+    write_hdf5(fname, lambda file, _: h5io.write_hdf5(file, content, title="mnepython"), overwrite)
+
+
+def _write(kind: str, value: Any, file: "h5py.File", checkpoint: Callable[[], None]) -> None:
+    encode = Encoder()
+    tree = zlib.compress(json.dumps(encode(value)).encode())
+    file.attrs.update(
+        format=_FORMAT, format_version=FORMAT_VERSION, kind=kind, written_by=__version__
+    )
+    file["tree"] = np.frombuffer(tree, np.uint8)
+    for index, array in enumerate(encode.arrays):
+        checkpoint()
+        options: dict[str, Any] = dict(fletcher32=True)
+        if array.dtype.kind != "f" or array.size <= _LARGEST_COMPRESSED_FLOATS:
+            options.update(compression="gzip", compression_opts=1, shuffle=True)
+        file.create_dataset(f"array{index}", data=array, **options)
 
 
 def read_object(fname: PathLike, kind: "str | type[Saveable]") -> Any:
     """Read a file that must hold ``kind``: a Saveable class, or the words given when writing."""
+    with held_signals():
+        return _read(Path(fname).expanduser(), kind)
+
+
+def _read(path: Path, kind: "str | type[Saveable]") -> Any:
     import h5py
 
     wanted = kind if isinstance(kind, str) else kind._kind
-    path = Path(fname).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     foreign = f"{path} is not a file of mne-deepsrc. Give the file of a saved {wanted}."
     damaged = f"{path} is truncated or damaged. Copy it again, or save the {wanted} anew."
+    path.open("rb").close()  # a lack of permission is no damage
     if not h5py.is_hdf5(path):
         raise ValueError(foreign if path.stat().st_size else damaged)
     try:
+        # Files are replaced and never edited, so they need no locks, which some clusters refuse.
         file = h5py.File(path, "r", locking=False)
     except OSError as error:
         raise ValueError(damaged) from error
@@ -110,8 +114,13 @@ def read_object(fname: PathLike, kind: "str | type[Saveable]") -> Any:
 
     with file:
         with _blame(damaged):
-            name, found = (str(file.attrs.get(key)) for key in ("format", "kind"))
+            name = found = ""
+            if "format" in file.attrs:
+                check_heap(path)
+                name, found = (str(file.attrs.get(key)) for key in ("format", "kind"))
             version = int(file.attrs.get("format_version", 0)) if name == _FORMAT else None
+        if _garbled(name, _FORMAT) or _garbled(found, wanted):
+            raise ValueError(damaged)
         if version is None:
             raise ValueError(foreign)
         if version > FORMAT_VERSION:
@@ -126,6 +135,11 @@ def read_object(fname: PathLike, kind: "str | type[Saveable]") -> Any:
     if not isinstance(kind, str) and not isinstance(value, kind):
         raise ValueError(damaged)
     return value
+
+
+def _garbled(found: str, wanted: str) -> bool:
+    """Say whether a text attribute, which has no checksum, is the wanted one but for one letter."""
+    return len(found) == len(wanted) and sum(a != b for a, b in zip(found, wanted)) == 1
 
 
 @contextmanager
