@@ -12,7 +12,7 @@ import requests
 from mne.utils import logger
 
 from .._utils.typing import PathLike, Verbose
-from ._paths import data_folder
+from ._paths import data_folder, make_subject_folder
 
 _ECOG_URL = (
     "https://raw.githubusercontent.com/mne-tools/mne-misc-data/"
@@ -100,7 +100,7 @@ def fetch_sample_ecog(
         # Upstream, the head surfaces in bem/ are links, and a link downloads as its target's name.
         remote = f"bem/watershed/sample_ecog_{file.stem}_surface" if "bem/" in name else name
         url = _ECOG_URL + requests.utils.quote(remote)
-        file.parent.mkdir(parents=True, exist_ok=True)
+        make_subject_folder(file.parent)
         with _explained("sample_ecog"):
             pooch.retrieve(url, checksums[name], file.name, file.parent, downloader=downloader)
     return folder

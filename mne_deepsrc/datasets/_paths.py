@@ -5,6 +5,8 @@ from pathlib import Path
 
 import mne
 
+from ..io._atomic import make_folder
+
 #: fsaverage's scalp, inner skull, fiducials and head-to-MRI transform, which MNE ships.
 FSAVERAGE = Path(mne.__file__).parent / "data" / "fsaverage"
 
@@ -13,6 +15,15 @@ def data_folder() -> Path:
     """Return this package's folder within MNE's data folder, without creating it."""
     root = mne.get_config("MNE_DATA") or Path.home() / "mne_data"
     return Path(root).expanduser() / "MNE-deepsrc-data"
+
+
+def make_subject_folder(folder: Path) -> None:
+    """Make a folder of a subject that is about to be written, or say where else it can go."""
+    remedy = (
+        "Pass subjects_dir with a folder that you can write in. Its default is in MNE's data "
+        "folder, which the MNE_DATA setting moves."
+    )
+    make_folder(folder, remedy)
 
 
 def package_folder(name: str) -> Path:
