@@ -2,12 +2,14 @@
 
 import hashlib
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..io._atomic import SCRATCH_PREFIX, make_folder
 from ..io._files import Saveable, read_object
 from ._fingerprint import file_digest
 
@@ -36,6 +38,14 @@ class Receipt(Saveable, kind="study receipt"):
     key: str
     digest: str
     content: dict[str, Any]
+
+
+def prepare_folder(folder: Path) -> None:
+    """Make a study's folder, and clear away what a killed run left half written."""
+    make_folder(folder, "Give the study a folder that you can write in.")
+    for parent in (CACHE, f"{RECORDINGS}/*"):
+        for leftover in folder.glob(f"{parent}/{SCRATCH_PREFIX}*"):
+            shutil.rmtree(leftover, ignore_errors=True)
 
 
 def _slug(name: str) -> str:

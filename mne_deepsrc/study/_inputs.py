@@ -7,6 +7,7 @@ from typing import Any
 import mne
 
 from .._utils.checks import reading, suggest
+from .._utils.fif import DAMAGED, EPOCHS, fif_content
 from ..forward._division import read_division_forward
 from ..forward._geometry import read_conductor, read_trans
 from ..source_space._hierarchy import read_hierarchical_source_space
@@ -38,13 +39,7 @@ def read_average(recording: Recording, shared: bool) -> mne.Evoked:
     data: Any = recording.data
     condition = recording.condition
     if isinstance(data, Path):
-        with reading(
-            data, "a file of averages or of epochs (-epo.fif)", "Check the recording's data."
-        ):
-            if data.name.removesuffix(".gz").endswith("epo.fif"):
-                data = mne.read_epochs(data, preload=False)
-            else:
-                data = mne.read_evokeds(data)
+        data = _read_data(data, condition)
     if isinstance(data, mne.BaseEpochs):
         try:
             chosen = data[condition]
@@ -64,6 +59,21 @@ def read_average(recording: Recording, shared: bool) -> mne.Evoked:
     if not named and (shared or len(averages) != 1):
         raise _no_condition(condition, [e.comment for e in averages])
     return (named or averages)[0]
+
+
+def _read_data(path: Path, condition: str) -> mne.BaseEpochs | list[mne.Evoked]:
+    """Read epochs or averages, whichever the file holds."""
+    with reading(path, "a file of averages or of epochs", "Check the recording's data."):
+        content = fif_content(path)
+        if content == EPOCHS:
+            return mne.read_epochs(path, preload=False)
+        averages = mne.read_evokeds(path)
+        if not averages:
+            raise ValueError("It holds no average.")
+        # MNE reads as far as a file goes. An average before the cut must not stand for a later one.
+        if content == DAMAGED and condition not in [evoked.comment for evoked in averages]:
+            raise EOFError
+        return averages
 
 
 def _no_condition(condition: str, known: list[str]) -> ValueError:

@@ -1,8 +1,9 @@
 """A subject's estimate on the template's source space."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,12 +17,18 @@ from .._utils.checks import import_extra
 from .._utils.typing import Array
 from ..forward._assemble import source_positions
 from ..inverse.hierarchical._fit import HierarchicalFit
+from ..io._atomic import scratch_folder
 from ..io._files import Saveable
 from ..source_space._anatomy import subject_folder
+from ._fingerprint import file_digest, fingerprint
 from ._warp import warp_points
 
 # MNE's "auto" registers on the template's 3 mm grid, with nearly five times the voxels.
 _DEFAULT_OPTIONS = dict(zooms=5.0)
+_SPHERES = ("surf/lh.sphere.reg", "surf/rh.sphere.reg")
+#: Part of each morph's fingerprint. Raise it when saved morphs must not be resumed: those without
+#: it may have come from an outdated map in the subjects folder.
+MORPH_REVISION = 1
 
 
 @dataclass(repr=False, eq=False)
@@ -66,7 +73,10 @@ def _split(src: mne.SourceSpaces) -> dict[str, mne.SourceSpaces]:
 
 
 class Morpher:
-    """MNE's surface and volume morphs of one source space, each computed when first needed."""
+    """MNE's surface and volume morphs of one source space, each computed when first needed.
+
+    ``cached(step, key, make)`` keeps a result in the study's cache, which is the folder ``cache``.
+    """
 
     def __init__(
         self,
@@ -74,6 +84,8 @@ class Morpher:
         template: mne.SourceSpaces,
         subjects_dir: Path | None,
         options: dict[str, Any],
+        cache: Path,
+        cached: Callable[[str, str, Callable[[], Any]], Any],
     ) -> None:
         self._from, self._to = _split(src), _split(template)
         if missing := self._from.keys() - self._to.keys():
@@ -85,7 +97,8 @@ class Morpher:
         if None in self._subjects:
             raise ValueError("The source space names no subject, so it cannot be morphed.")
         self._subjects_dir, self._options = subjects_dir, _DEFAULT_OPTIONS | options
-        self._morphs: dict[str, Any] = {}
+        self._cache = cache
+        self._cached = cached
 
     @cached_property
     def _shared_rows(self) -> dict[str, Array]:
@@ -101,26 +114,56 @@ class Morpher:
                 shared[kind] = np.concatenate([start + r for start, r in zip(starts, rows)])
         return shared
 
-    def _compute(self, kind: str) -> Any:
-        needed = ["mri/brain.mgz"] if kind == "volume" else [f"surf/{h}h.sphere.reg" for h in "lr"]
+    def _files(self, subject: str, *names: str) -> list[Path]:
+        """Return the paths of FreeSurfer files that a morph needs."""
+        paths = [subject_folder(subject, self._subjects_dir) / name for name in names]
+        for path in paths:
+            if not path.is_file():
+                raise FileNotFoundError(
+                    f"Morphing needs the FreeSurfer file {path}. Run recon-all for {subject!r}, or "
+                    "leave out template."
+                )
+        return paths
+
+    @cached_property
+    def _volume_morph(self) -> mne.SourceMorph:
         for subject in self._subjects:
-            folder = subject_folder(subject, self._subjects_dir)
-            for name in needed:
-                if not (folder / name).is_file():
-                    raise FileNotFoundError(
-                        f"Morphing needs the FreeSurfer file {folder / name}. Run recon-all for "
-                        f"{subject!r}, or leave out template."
-                    )
-        if kind == "surface":
-            # MNE saves this map in single precision. Making it first lets every run read the file.
-            mne.read_morph_map(*self._subjects, self._subjects_dir)
-        return mne.compute_source_morph(
-            self._from[kind],
-            subject_to=None,
-            subjects_dir=self._subjects_dir,
-            src_to=self._to[kind],
-            **self._options,
-        )
+            self._files(subject, "mri/brain.mgz")
+        with _quiet_dipy():
+            return mne.compute_source_morph(
+                self._from["volume"],
+                subject_to=None,
+                subjects_dir=self._subjects_dir,
+                src_to=self._to["volume"],
+                **self._options,
+            )
+
+    @cached_property
+    def _surface_key(self) -> str:
+        spheres = [file_digest(p) for name in self._subjects for p in self._files(name, *_SPHERES)]
+        vertices = [space["vertno"] for space in (*self._from["surface"], *self._to["surface"])]
+        return fingerprint(spheres, vertices, self._subjects[0] == self._subjects[1], self._options)
+
+    def _make_surface_matrix(self) -> sparse.csr_array:
+        """Return MNE's matrix, computed from copies of the spheres in a folder of their own.
+
+        MNE keeps a map in the subjects folder under the subjects' names. It does not write that
+        atomically, and trusts it whatever has become of the spheres.
+        """
+        aliases = ("from", "from" if self._subjects[0] == self._subjects[1] else "to")
+        self._cache.mkdir(exist_ok=True)
+        with scratch_folder(self._cache) as folder:
+            for subject, alias in dict(zip(self._subjects, aliases)).items():
+                (folder / alias / "surf").mkdir(parents=True)
+                for path, name in zip(self._files(subject, *_SPHERES), _SPHERES):
+                    shutil.copyfile(path, folder / alias / name)
+            ours, theirs = (
+                mne.SourceSpaces([space | dict(subject_his_id=alias) for space in src["surface"]])
+                for src, alias in zip((self._from, self._to), aliases)
+            )
+            return mne.compute_source_morph(
+                ours, subject_to=None, subjects_dir=folder, src_to=theirs, **self._options
+            ).morph_mat
 
     def _matrix(self, kind: str, rows: Array) -> sparse.csr_array:
         """Return the map from some points of one kind to all of the template's of that kind."""
@@ -130,12 +173,10 @@ class Morpher:
         if kind in self._shared_rows:
             index = self._shared_rows[kind][rows], np.arange(len(rows))
             return sparse.csr_array((np.ones(len(rows)), index), shape=shape)
-        if kind not in self._morphs:
-            with _quiet_dipy() if kind == "volume" else nullcontext():
-                self._morphs[kind] = self._compute(kind)
         if kind == "surface":
-            return self._morphs[kind].morph_mat[:, rows].sorted_indices()
-        return warp_points(self._morphs[kind], self._from[kind], self._to[kind], rows)
+            matrix = self._cached("morph", self._surface_key, self._make_surface_matrix)
+            return matrix[:, rows].sorted_indices()
+        return warp_points(self._volume_morph, self._from[kind], self._to[kind], rows)
 
     def __call__(self, fit: HierarchicalFit) -> tuple[MorphedEstimate, dict[str, dict]]:
         """Return the morphed magnitudes, and each division's and structure's centre there (m)."""

@@ -2,13 +2,11 @@
 
 import dataclasses
 import inspect
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import mne
-from joblib import Parallel, delayed
 from mne.io.constants import FIFF
 from mne.utils import logger
 
@@ -22,10 +20,11 @@ from ..source_space._hierarchy import (
     write_hierarchical_source_space,
 )
 from ._fingerprint import file_digest, fingerprint
-from ._folder import RESULT, STATUS, TABLE, TEMPLATE
+from ._folder import RESULT, STATUS, TABLE, TEMPLATE, prepare_folder
+from ._pool import run_recordings
 from ._recording import Recording
 from ._result import StudyResult
-from ._subject import WORKER_LOST, Outcome, Plan, Steps, run_subject
+from ._subject import Outcome, Plan, Steps
 from ._table import COLUMNS, make_columns
 
 # The arguments that the study passes itself.
@@ -124,17 +123,14 @@ def run_study(
         resume=bool(resume),
     )
     check_option("method", plan.fit_options.get("method", "evidence"), ("evidence", "pursuit"))
-    plan.folder.mkdir(parents=True, exist_ok=True)
+    prepare_folder(plan.folder)
     template_digest = None
     if template is not None:
         plan = dataclasses.replace(plan, template_key=_save_template(template, plan))
         template_digest = file_digest(plan.folder / TEMPLATE)
 
-    subjects: dict[str, list[Recording]] = {}
-    for recording in recordings:
-        subjects.setdefault(recording.subject, []).append(recording)
     done = {}
-    for outcome in _run_all(list(subjects.values()), plan, n_jobs):
+    for outcome in run_recordings(recordings, plan, n_jobs):
         done[outcome.subject, outcome.condition] = outcome
         logger.info(f"[{len(done)}/{len(recordings)}] {_name(outcome)}: {outcome.status}")
     outcomes = [done[r.subject, r.condition] for r in recordings]
@@ -201,31 +197,6 @@ def _save_template(template: Any, plan: Plan) -> str:
     write_hierarchical_source_space(plan.folder / TEMPLATE, src, overwrite=True)
     # Read back, so that a new source space and its cached copy give one fingerprint.
     return fingerprint(read_hierarchical_source_space(plan.folder / TEMPLATE), anatomy)
-
-
-def _run_all(subjects: list[list[Recording]], plan: Plan, n_jobs: int | None) -> Iterator[Outcome]:
-    """Yield each outcome as it comes, even if a subject takes its worker down.
-
-    A local worker that is killed, as for lack of memory, ends joblib's call without saying which
-    task it had. The unfinished subjects are then run again in halves, until the cause is alone.
-    """
-    left = {own[0].subject: own for own in subjects}
-    call = uuid.uuid4().hex
-    # Dispatching all at once lets workers that a batch system starts late take their share.
-    pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="all")
-    try:
-        for outcomes in pool(delayed(run_subject)(own, plan, call) for own in subjects):
-            del left[outcomes[0].subject]
-            yield from outcomes
-    except Exception as error:
-        rest = list(left.values())
-        if len(subjects) > 1:
-            logger.info(f"A worker was lost; running {len(rest)} subjects again in smaller groups")
-            for half in (rest[: len(rest) // 2], rest[len(rest) // 2 :]):
-                yield from _run_all(half, plan, n_jobs) if half else ()
-            return
-        message = f"{WORKER_LOST} {type(error).__name__}: {error}"
-        yield from (Outcome(r.subject, r.condition, "failed", message) for own in rest for r in own)
 
 
 def _assemble(outcomes: list[Outcome], folder: Path, template_digest: str | None) -> StudyResult:

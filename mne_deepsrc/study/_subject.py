@@ -17,6 +17,7 @@ from ..forward._division import make_division_forward
 from ..inverse.hierarchical._calls import fit_hierarchical_sp
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
 from ..inverse.hierarchical._operator import make_hierarchical_operator
+from ..io._atomic import FileInUseError
 from ..io._files import read_object, write_object
 from ..source_space._anatomy import subject_folder
 from ..source_space._hierarchy import (
@@ -27,7 +28,7 @@ from ..source_space._part import KEY
 from ._fingerprint import anatomy_fingerprint, fingerprint
 from ._folder import CACHE, TEMPLATE, count_start, read_receipt, recording_file, save_with_receipt
 from ._inputs import read_average, read_input
-from ._morph import Morpher
+from ._morph import MORPH_REVISION, Morpher
 from ._recording import Recording
 from ._table import TEMPLATE_COLUMNS, fit_rows
 
@@ -138,7 +139,9 @@ class Steps:
             with self._collect() as messages:
                 value = make()
             path.parent.mkdir(exist_ok=True)
-            write_object(path, kind, (value, messages), overwrite=True)
+            # Another worker may be reading its own copy, which then serves as well.
+            with suppress(FileInUseError):
+                write_object(path, kind, (value, messages), overwrite=True)
             return value
 
         return self._remember(step, key, read_or_make)
@@ -218,10 +221,17 @@ class Steps:
     def run(self, recording: Recording, shared: bool) -> Outcome:
         """Take one recording as far as it goes."""
         outcome = Outcome(recording.subject, recording.condition)
+        with self.reporting(outcome):
+            self._run(recording, shared, outcome)
+        return outcome
+
+    @contextmanager
+    def reporting(self, outcome: Outcome) -> Iterator[None]:
+        """Put a block's warnings and any error into ``outcome``, and its traceback into a file."""
         log = self._file(outcome, "error.txt")
         try:
             with self._collect() as outcome.warnings:
-                self._run(recording, shared, outcome)
+                yield
             log.unlink(missing_ok=True)
         except Exception as error:
             outcome.status = "not morphed" if outcome.rows else "failed"
@@ -229,7 +239,6 @@ class Steps:
             with suppress(OSError):  # a full disk may be the error
                 log.parent.mkdir(parents=True, exist_ok=True)
                 log.write_text(traceback.format_exc(), encoding="utf-8", errors="replace")
-        return outcome
 
     def _file(self, outcome: Outcome, ending: str) -> Path:
         return recording_file(self.plan.folder, outcome.subject, outcome.condition, ending)
@@ -277,14 +286,21 @@ class Steps:
 
         def make_morpher() -> Morpher:
             template = read_hierarchical_source_space(plan.folder / TEMPLATE)
-            return Morpher(get_fwd()["src"], template, plan.subjects_dir, plan.morph_options)
+            return Morpher(
+                get_fwd()["src"],
+                template,
+                plan.subjects_dir,
+                plan.morph_options,
+                plan.folder / CACHE,
+                self._cached,
+            )
 
         def morph() -> Any:
             morpher = self._remember("morpher", fwd_key, make_morpher)
             return morpher(read_hierarchical_fit(self._file(outcome, "fit.h5")))
 
         anatomy = self.anatomy_key(subject) if subject and self._anatomy_folder(subject) else None
-        key = fingerprint(fit_key, plan.template_key, anatomy, plan.morph_options)
+        key = fingerprint(fit_key, plan.template_key, anatomy, plan.morph_options, MORPH_REVISION)
         for by, centres in self._saved(outcome, "morph", key, morph).items():
             for row in outcome.rows[by]:
                 if row[by] in centres:

@@ -1,10 +1,12 @@
 """The same call in other processes."""
 
 import os
+import threading
 from dataclasses import replace
 from functools import partial
 
 import joblib
+import mne
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
@@ -67,3 +69,27 @@ def test_a_lost_worker_loses_no_other_subject(study, run, recordings, fatal, tmp
         get_reusable_executor(reuse=True).shutdown()
     assert list(result.failures) == [("huge", "deep")]
     assert_array_equal(*(s.get_fit("b", "deep").to_stc().data for s in (result, study)))
+
+
+def test_inputs_that_hold_an_open_file_or_a_lock(run, recordings, tmp_path):
+    first = recordings[0]
+    trials = [first.data.data] * first.data.nave
+    events = [[sample, 0, 1] for sample in range(len(trials))]
+    epochs = mne.EpochsArray(trials, first.data.info, events, first.data.tmin, dict(deep=1))
+    epochs.save(tmp_path / "a-epo.fif")
+    lazy = mne.read_epochs(tmp_path / "a-epo.fif", preload=False)
+    locked = first.data.copy()
+    locked.lock = threading.Lock()
+    listed = [
+        replace(first, data=lazy),
+        replace(first, data=lazy, condition="absent"),
+        replace(first, data=locked, subject="locked"),
+    ]
+    try:
+        result = run(listed, tmp_path / "study", n_jobs=2, on_failure="ignore")
+    finally:
+        get_reusable_executor(reuse=True).shutdown()
+    assert result.get_fit("a", "deep").deep_structures == ["Left-Thalamus-Proper"]
+    assert not lazy.preload and "no condition 'absent'" in result.failures["a", "absent"]
+    assert "could not be handed to a worker" in result.failures["locked", "deep"]
+    assert "lost" not in str(result.failures)
