@@ -9,6 +9,9 @@ from scipy.spatial.distance import cdist
 
 from .._utils.typing import Array
 
+# A structure of more elements than this, such as the cerebellum, is first split on every so many.
+_MANY, _SAMPLE_STEP = 15_000, 7
+
 
 def relabel(labels: Array) -> Array:
     """Renumber the labels in use from 0, in order."""
@@ -57,21 +60,38 @@ def equal_kmeans(features: Array, weights: Array, count: int) -> Array:
 
     if count <= 1 or count >= len(features):
         return np.arange(len(features)) * (count > 1)
-    model = KMeans(count, n_init=1, random_state=0).fit(features, sample_weight=weights)
-    centres, best = model.cluster_centers_, model.labels_
-    target, scale = weights.sum() / count, model.inertia_ / weights.sum()
-    handicap, least = np.zeros(count), np.inf
-    for _ in range(60):  # the spread stops falling after about 40 rounds
+    sample = slice(None, None, _SAMPLE_STEP if len(features) > _MANY else 1)
+    points, shares = features[sample], weights[sample]
+    if len(points) < 20 * count:
+        points, shares = features, weights
+    model = KMeans(count, n_init=1, random_state=0).fit(points, sample_weight=shares)
+    centres, handicap = model.cluster_centers_, np.zeros(count)
+    scale = model.inertia_ / shares.sum()
+    # The spread stops falling after about 40 rounds.
+    best = _balance(points, shares, centres, handicap, scale, 60)
+    if len(points) < len(features):
+        return relabel(_balance(features, weights, centres, handicap, scale, 5))
+    return relabel(best)
+
+
+def _balance(
+    features: Array, weights: Array, centres: Array, handicap: Array, scale: float, n_rounds: int
+) -> Array:
+    """Return the most even labels that were met. ``centres`` and ``handicap`` move in place."""
+    count, least, best = len(centres), np.inf, None
+    for _ in range(n_rounds):
         labels = (cdist(features, centres, "sqeuclidean") + handicap).argmin(axis=1)
-        excess = np.bincount(labels, weights, count) / target - 1
+        excess = np.bincount(labels, weights, count) / (weights.sum() / count) - 1
+        best = labels if best is None else best
         if excess.min() > -1:
-            centres = group_means(features, labels, weights)
+            centres[:] = group_means(features, labels, weights)
             if excess.std() < least:
                 best, least = labels, excess.std()
         if least < 0.02:
             break
         handicap += 0.5 * scale * excess
-    return relabel(best)
+    assert best is not None
+    return best
 
 
 def spread_samples(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
