@@ -13,6 +13,8 @@ from .._utils.typing import PathLike, Verbose
 from ..io._files import read_object, write_object
 from ..source_space._hierarchy import read_hierarchical_source_space
 from ._assemble import assemble_forward, drop_points, source_positions, to_head_frame
+from ._coregistration import check_sources
+from ._electrodes import electrode_positions
 from ._fields import FieldModel
 from ._geometry import check_metres
 
@@ -42,7 +44,8 @@ def make_division_forward(
     info : mne.Info | path-like
         The sensors, or a FIF file that holds them.
     trans : mne.transforms.Transform | path-like | "fsaverage" | None
-        The transform between the head and MRI frames, in either direction. None is the identity.
+        The transform between the head and MRI frames, in either direction. None is the identity,
+        which suits only an anatomy that is already in the head frame.
     src : mne.SourceSpaces | path-like
         From :func:`setup_hierarchical_source_space`, or its file.
     bem : mne.bem.ConductorModel | path-like
@@ -83,8 +86,10 @@ def make_division_forward(
     src = to_head_frame(src, model.mri_head_t)
     points = source_positions(src)
     check_metres("Source positions", points)
+    if model.bem["is_sphere"]:  # a BEM's own skull has been checked
+        check_sources(info, model.mri_head_t, src, electrode_positions(info) if eeg else {})
     keep = model.inside(points, mindist / 1000)
-    _check_kept(keep.mean() if len(keep) else 0.0)
+    check_kept(keep.mean() if len(keep) else 0.0)
     drop_points(src, keep)
     points = points[keep]
     logger.info(f"Computing fields at {len(points)} points; {(~keep).sum()} lie too near the skull")
@@ -104,7 +109,7 @@ def _read_source_space(fname: PathLike) -> mne.SourceSpaces:
         return mne.read_source_spaces(fname)
 
 
-def _check_kept(share: float) -> None:
+def check_kept(share: float) -> None:
     """Object to a conductor that misses the brain. A BEM drops up to a tenth; a sphere, a fifth."""
     message = (
         f"Only {share:.0%} of the source points lie inside the skull and past mindist. Check that "

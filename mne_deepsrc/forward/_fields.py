@@ -10,9 +10,11 @@ from mne.transforms import apply_trans, invert_transform
 from scipy.spatial import KDTree
 
 from .._utils import mne_private
-from .._utils.checks import check_type
+from .._utils.checks import check_type, warn
 from .._utils.typing import Array
 from ..source_space._mesh import vertex_areas_and_normals
+from ._coregistration import check_head_shape, check_net
+from ._electrodes import bipolar_channels, bipolar_message, check_not_csd, electrode_positions
 from ._geometry import (
     check_metres,
     check_placement,
@@ -79,6 +81,9 @@ class FieldModel:
 
     @staticmethod
     def _read_sensors(info: mne.Info, meg: bool, eeg: bool, accuracy: str) -> dict[str, dict]:
+        check_not_csd(info)
+        if eeg and (bipolar := bipolar_channels(info)):
+            warn(bipolar_message(bipolar))
         sensors = {}
         if meg and len(sensor_positions(info, "meg")):
             sensors["meg"] = prepare_coils(info, accuracy)
@@ -93,6 +98,10 @@ class FieldModel:
         """Refuse sensors far from the brain, or, if the skull is real, on its wrong side."""
         check_placement(info, self.centre, tuple(self._sensors))
         solid = not self.bem["is_sphere"] or self.bem["layers"]
+        placed = electrode_positions(info) if "eeg" in self._sensors else {}
+        if placed:
+            top = self.centre[2] + self.radius if self.bem["is_sphere"] else self._skull[:, 2].max()
+            check_net(placed, self.mri_head_t, top, anatomical=not self.bem["is_sphere"])
         if solid and "meg" in self._sensors:
             if n_inside := (self.depth(sensor_positions(info, "meg")) > 0).sum():
                 raise misplaced(f"{n_inside} MEG sensors lie inside the skull")
@@ -105,6 +114,8 @@ class FieldModel:
             buried = self.depth(np.array(electrodes)) > _DEEPEST_ELECTRODE
             if buried.mean() > 0.1:
                 raise misplaced(f"{buried.sum()} electrodes lie deep inside the skull")
+        if not self.bem["is_sphere"]:
+            check_head_shape(info, self.mri_head_t, self._skull, placed)
 
     def _set_up_sphere(self) -> None:
         self.centre = np.array(self.bem["r0"], float)
@@ -146,6 +157,7 @@ class FieldModel:
         rr, corners = skull["rr"], skull["rr"][skull["tris"]]
         self.centre = (rr.min(axis=0) + rr.max(axis=0)) / 2
         self.radius = float(np.linalg.norm(rr - self.centre, axis=1).max())
+        self._skull = rr
         self._skull_vertices = KDTree(rr)
         # Four marks on each triangle find the nearest triangle even on a coarse mesh.
         middle = corners.mean(axis=1, keepdims=True)

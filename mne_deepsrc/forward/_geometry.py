@@ -17,6 +17,8 @@ from ..io._text import read_affine
 
 # No point of a head or a helmet is this far (m) from the origin of the head or MRI frame.
 _FARTHEST = 0.5
+# A rat's electrodes are farther than this (m) from the origin; metres divided by 100 are not.
+_SMALLEST_HEAD = 0.002
 # From the brain's centre, the median sensor of an adult helmet is 0.11 to 0.13 m away and the
 # median electrode 0.09 m. An infant lying at one side of an adult helmet stays under this too.
 _FARTHEST_MEDIAN_SENSOR = 0.17
@@ -87,8 +89,28 @@ def sensor_positions(info: mne.Info, kind: str, exclude: Sequence[str] = ()) -> 
         if info["dev_head_t"] is None:
             raise ValueError('info["dev_head_t"] is not set. Place the head in the helmet first.')
         positions = apply_trans(info["dev_head_t"], positions)
+    if kind == "eeg" and len(positions):
+        _check_electrode_units(positions)
     check_metres(f"{kind.upper()} sensor positions", positions)
     return positions
+
+
+def _check_electrode_units(positions: Array) -> None:
+    """Name the unit of electrodes that are not in metres, from the size of their head."""
+    radius = float(np.median(np.linalg.norm(positions, axis=1)))
+    if _SMALLEST_HEAD < radius < _FARTHEST:
+        return
+    # A head's radius is about 0.1 m. Each limit lies midway between two units.
+    if radius > 30:
+        remedy = "These are millimetres: divide by 1000"
+    elif radius > 3:
+        remedy = "These are centimetres: divide by 100"
+    else:
+        remedy = "Scale them to the size of a head"
+    raise ValueError(
+        f"EEG sensor positions must be in metres, but the head's radius is {radius:.3g}. {remedy}, "
+        "and apply them with set_montage."
+    )
 
 
 def check_placement(info: mne.Info, centre: Array, kinds: tuple[str, ...]) -> None:
@@ -126,14 +148,20 @@ def warn_if_moved(first: Array | None, second: Array | None, what: str) -> None:
 
 def prepare_coils(info: mne.Info, accuracy: str = "accurate") -> dict:
     """Return MNE's coil definitions, with the compensator of the data's grade."""
-    grade = info.compensation_grade
-    if grade and not info["comps"]:
+    warn_if_uncompensated(info)
+    ignore_ref = not info.compensation_grade or not info["comps"]
+    with mne.use_log_level("error"):
+        return mne_private.prepare_coils(info, accuracy, ignore_ref=ignore_ref)
+
+
+def warn_if_uncompensated(info: mne.Info) -> None:
+    """Warn of CTF data whose compensation cannot be applied to their fields."""
+    if (grade := info.compensation_grade) and not info["comps"]:
         warn(
             f"The data have CTF compensation grade {grade} but lack reference channels, so their "
-            "fields are computed without it. Keep the reference channels when picking."
+            "fields are computed without it, and those of deep sources can be off by half. Keep "
+            "the reference channels when picking."
         )
-    with mne.use_log_level("error"):
-        return mne_private.prepare_coils(info, accuracy, ignore_ref=not grade or not info["comps"])
 
 
 def misplaced(evidence: str) -> ValueError:

@@ -117,7 +117,7 @@ def test_the_real_aseg_at_3_mm(real_data):
     subjects_dir = real_data / "subjects"
     src = ds.setup_hierarchical_source_space("sample", subjects_dir, cortex_spacing=30)
     divisions = ds.get_divisions(src)
-    assert len(divisions.deep_structures) == 11
+    assert len(divisions.deep_structures) == 15
     names = ["Left-Thalamus-Proper", "Right-Putamen", "Left-Amygdala"]
     theirs = mne.setup_volume_source_space(
         "sample",

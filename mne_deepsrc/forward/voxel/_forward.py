@@ -9,10 +9,12 @@ import numpy as np
 from mne.transforms import apply_trans
 from mne.utils import ProgressBar, logger
 
-from ..._utils.checks import check_number, check_option, check_size, import_extra
+from ..._utils.checks import check_number, check_option, check_size, import_extra, warn
 from ..._utils.typing import Array
 from ...solvers.voxel._conductor import MIN_SUPPORT, ConvergenceError, solve_lead_fields, support
 from .._assemble import assemble_forward, drop_points, source_positions
+from .._coregistration import check_net
+from .._electrodes import bipolar_channels, bipolar_message, check_not_csd, electrode_positions
 from .._from_array import read_info, read_sources
 from .._geometry import check_metres, read_trans, sensor_positions
 from ._head import VoxelHead, respond
@@ -128,6 +130,8 @@ def make_voxel_forward(
     ch_names, names, points, montage = _read_electrodes(info)
     src = read_sources(src, mri_head_t)
     sources = apply_trans(head_to_mri, source_positions(src))
+    top = source_positions(src)[:, 2].max()
+    check_net(electrode_positions(info), mri_head_t, top, subject is not None)
     size = 3 * len(sources) * len(points)
     check_size("The number of values in the lead field", size, _MAX_GAIN, "Use fewer sources.")
     image, own = read_tissues(tissues, subject, subjects_dir)
@@ -180,6 +184,9 @@ def make_voxel_forward(
 def _read_electrodes(info: mne.Info) -> tuple[list[str], list[str], Array, Array]:
     """Return EEG channels, electrodes' names and positions, and the matrix from one to other."""
     chs = [info["chs"][p] for p in mne.pick_types(info, eeg=True, exclude=())]
+    check_not_csd(info)
+    if bipolar := bipolar_channels(info):
+        warn(bipolar_message(bipolar))
     if not chs:
         raise ValueError(
             "info has no EEG channel, and a voxel head models EEG only. For MEG, use "

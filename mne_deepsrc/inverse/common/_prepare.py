@@ -9,8 +9,16 @@ import numpy as np
 
 from ..._utils.checks import check_size, check_type, warn
 from ..._utils.typing import Array
+from ...forward._coregistration import check_sources
+from ...forward._electrodes import (
+    bipolar_channels,
+    bipolar_message,
+    check_not_csd,
+    electrode_positions,
+)
 from ...forward._geometry import check_metres, check_placement, head_position, warn_if_moved
 from ...io._files import Storable
+from ._baseline import quiet_samples
 from ._noise import whitening_matrices
 
 # 400 channels for 5 minutes at 5 kHz: 5 GB in double precision.
@@ -71,6 +79,7 @@ class Whitener(Storable, kind="whitener"):
     def check_channels(self, info: mne.Info) -> Array:
         """Do as ``check_info``, whatever the head's position."""
         rows = self.rows(info["ch_names"])
+        _check_potentials(info, self.ch_names)
         if bads := [name for name in info["bads"] if name in self.ch_names]:
             raise ValueError(
                 f"The operator uses channels that these data mark as bad ({_some(bads)}). Make "
@@ -193,6 +202,8 @@ def make_whitener(
         check_type("noise_cov", noise_cov, mne.Covariance, "Read a file with mne.read_cov.")
         offers["the covariance"] = noise_cov.ch_names, noise_cov["bads"]
     names = sorted(set.intersection(*(set(names) - set(bads) for names, bads in offers.values())))
+    check_not_csd(info, [name for offered, _ in offers.values() for name in offered])
+    _check_potentials(info, names)
     if not names:
         found = "; ".join(f"{what}: {_some(offer[0])}" for what, offer in offers.items())
         raise ValueError(
@@ -208,6 +219,8 @@ def make_whitener(
         check_metres("Source positions", fwd["source_rr"])
         kinds = {"eeg" if kind == "eeg" else "meg" for kind in types}
         check_placement(fwd["info"], fwd["source_rr"].mean(axis=0), tuple(sorted(kinds)))
+        electrodes = electrode_positions(fwd["info"]) if "eeg" in kinds else {}
+        check_sources(info, fwd["mri_head_t"], fwd["src"], electrodes)
         warn_if_moved(position, head_position(fwd["info"]), "forward")
     matrix, colorer = whitening_matrices(info, names, types, noise_cov, rank, joint)
     return Whitener(names, list(types), matrix, colorer, grade, noise_cov is not None, position)
@@ -215,6 +228,13 @@ def make_whitener(
 
 def _some(names: Sequence[str]) -> str:
     return (", ".join(names[:4]) or "none") + (", ..." if len(names) > 4 else "")
+
+
+def _check_potentials(info: mne.Info, names: list[str]) -> None:
+    """Refuse channels in use that are not the potential of one electrode."""
+    check_not_csd(info, names)
+    if bipolar := [name for name in bipolar_channels(info) if name in names]:
+        raise ValueError(bipolar_message(bipolar))
 
 
 def _grade(info: mne.Info, names: list[str]) -> int:
@@ -234,7 +254,7 @@ def _check_grade(data_grade: int, grade: int, what: str) -> None:
 
 def _check_noise_scale(white: Array, evoked: mne.Evoked) -> None:
     """Warn when the baseline is far noisier or quieter than the covariance and nave predict."""
-    baseline = white[:, evoked.times < 0]
+    baseline = white[:, quiet_samples(evoked) & (evoked.times < 0)]
     # Under two independent samples, removing the mean would remove most of the noise.
     if baseline.shape[1] < max(10, evoked.info["sfreq"] / max(evoked.info["lowpass"], 1e-9)):
         return
