@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import viz as viz
 from ._version import __version__ as __version__
+from .export._merge import merge_volume_spaces as merge_volume_spaces
 from .export._nifti import export_nifti as export_nifti
 from .forward._division import make_division_forward as make_division_forward
 from .forward._division import read_division_forward as read_division_forward

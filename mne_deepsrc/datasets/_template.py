@@ -14,6 +14,7 @@ from scipy import ndimage
 from .._utils.checks import check_option
 from .._utils.typing import Array, PathLike, Verbose
 from ..io._atomic import FileInUseError, atomic_write, replace_file, scratch_folder
+from ..source_space.standards._spaces import MNI305_TO_MNI152
 from ._paths import FSAVERAGE, data_folder, make_subject_folder, package_folder
 from ._template_surfaces import make_head_surfaces
 
@@ -40,15 +41,6 @@ _FILES = (
 #: fsaverage's conformed grid: 256 voxels of 1 mm a side, LIA, centred on the origin of MNI305.
 _SHAPE = (256, 256, 256)
 _AFFINE = np.array([[-1.0, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1]])
-#: FreeSurfer's affine map from MNI305 to MNI152, in mm.
-_MNI305_TO_MNI152 = np.array(
-    [
-        [0.9975, -0.0073, 0.0176, -0.0429],
-        [0.0146, 1.0009, -0.0024, 1.5496],
-        [-0.0130, -0.0093, 0.9971, 1.1840],
-        [0.0, 0.0, 0.0, 1.0],
-    ]
-)
 #: FreeSurfer scales its T1 so that white matter (labels 2 and 41) has this intensity.
 _WHITE_INTENSITY = 110
 
@@ -234,7 +226,7 @@ def _write_cortex(folder: Path, source: Path) -> None:
 def _resample(fname: Path, order: int) -> Array:
     """Bring an image in MNI152 onto the conformed MNI305 grid."""
     image = nib.load(fname)
-    to_source = np.linalg.inv(image.affine) @ _MNI305_TO_MNI152 @ _AFFINE
+    to_source = np.linalg.inv(image.affine) @ MNI305_TO_MNI152 @ _AFFINE
     data = np.asarray(image.dataobj)
     return ndimage.affine_transform(data, to_source, output_shape=_SHAPE, order=order)
 

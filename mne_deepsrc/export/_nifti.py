@@ -20,10 +20,12 @@ from ..source_space._anatomy import (
     DEEP_LABELS,
     Segmentation,
     load_image,
+    mri_to_scanner,
     subject_file,
     voxel_to_mri,
 )
 from ..source_space._divisions import Divisions
+from ..source_space.standards._spaces import space_name, to_mni305
 from ._canvas import Canvas
 
 # 4 GB in single precision: 59 frames of a 1 mm MRI, or 1,500 at 3 mm.
@@ -90,8 +92,8 @@ def export_nifti(
     resolution : float | None
         The side of a voxel, in mm, over the field of view of ``image``. None keeps its grid.
     image : path-like | nibabel image
-        The MRI that gives the grid. Its affine must lead to the subject's scanner frame. A bare
-        file name is looked for in the subject's ``mri`` folder.
+        The MRI that gives the grid. One with the NIfTI code of MNI or Talairach space is moved
+        to the subject. A bare file name is looked for in the subject's ``mri`` folder.
     subjects_dir : path-like | None
         FreeSurfer's subjects folder; None means MNE's ``SUBJECTS_DIR``.
     overwrite : bool
@@ -139,7 +141,12 @@ def export_nifti(
         _MAX_VALUES,
         remedy,
     )
-    canvas = Canvas(shape, voxel_to_mri(image, points.subject, subjects_dir) @ to_image)
+    to_mri = voxel_to_mri(image, points.subject, subjects_dir) @ to_image
+    canvas = Canvas(shape, to_mri)
+    affine = image.affine @ to_image
+    if points.subject is not None and to_mni305(space_name(image)) is not None:
+        # The file will say that its affine leads to the scanner, and this image's does not.
+        affine = np.diag([1e3, 1e3, 1e3, 1]) @ mri_to_scanner(points.subject, subjects_dir) @ to_mri
     if (share := canvas.share_inside(points.positions)) < 1:
         warn(f"{1 - share:.1%} of the sources lie outside the image. Check that it is theirs.")
     _paint(canvas, points, subjects_dir)
@@ -152,8 +159,8 @@ def export_nifti(
     volume[painted] = data[canvas.owner[painted]]
     if time == "all":
         timing = source.tmin, source.tstep
-        return write_nifti(fname, volume, image.affine @ to_image, timing, overwrite)
-    return write_nifti(fname, volume[..., 0], image.affine @ to_image, None, overwrite)
+        return write_nifti(fname, volume, affine, timing, overwrite)
+    return write_nifti(fname, volume[..., 0], affine, None, overwrite)
 
 
 def _from_divisions(divisions: Divisions, values: Any, level: int | None) -> tuple[_Points, Array]:

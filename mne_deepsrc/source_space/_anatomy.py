@@ -4,7 +4,7 @@ import gzip
 import itertools
 import os
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,10 @@ import nibabel as nib
 import numpy as np
 from mne.transforms import apply_trans
 
-from .._utils.checks import check_type, suggest
+from .._utils.checks import check_type, suggest, warn
 from .._utils.typing import Array, PathLike
+from .standards._spaces import has_mni_grid, space_name, to_mni305
+from .standards._subregions import SUBREGION_LABELS
 
 # The deep gray structures of FreeSurfer's aseg, in the order of tables and figures.
 DEEP_LABELS = {
@@ -31,6 +33,8 @@ DEEP_LABELS = {
     "Right-Hippocampus": 53,
     "Brain-Stem": 16,
 }
+# Infant FreeSurfer gives the thalami the numbers that an adult's aseg leaves unused.
+_OTHER_THALAMI = {9: 10, 48: 49}
 _IMAGE_ENDINGS = (".mgz", ".nii.gz", ".nii")
 
 
@@ -133,13 +137,47 @@ def _read_mri_to_scanner(path: Path, stamp: tuple[int, ...]) -> Array:
 def voxel_to_mri(image: Any, subject: str | None, subjects_dir: PathLike | None) -> Array:
     """Return the affine from voxels to the MRI frame in metres.
 
-    With a subject, the image's own affine leads to that subject's scanner frame. Without one, it
-    is taken to lead to the MRI frame.
+    With a subject, the image's own affine leads to that subject's scanner frame, or to MNI or
+    Talairach space if its NIfTI code says so. Without one, it is taken to lead to the MRI frame.
     """
     affine = np.diag([1e-3, 1e-3, 1e-3, 1]) @ image.affine
+    space, name = space_name(image), image.get_filename() or "The image"
+    unknown = (
+        f"{name} has the NIfTI code 0, so its place and even its sides are unknown. State its "
+        'space with image.set_sform(affine, "scanner") or "mni".'
+    )
     if subject is None:
+        if space == "unknown":
+            warn(unknown)
         return affine
-    return np.linalg.inv(mri_to_scanner(subject, subjects_dir)) @ affine
+    in_scanner = np.linalg.inv(mri_to_scanner(subject, subjects_dir)) @ affine
+    doubtful = space not in ("scanner", "aligned") or has_mni_grid(image)
+    if not doubtful or _on_own_grid(image, subject, subjects_dir):
+        return in_scanner
+    if space == "unknown":
+        raise ValueError(unknown)
+    if (to_mni := to_mni305(space)) is not None:
+        return np.linalg.inv(mri_to_mni(subject, subjects_dir)) @ to_mni @ affine
+    if not _scanner_is_mni(subject, subjects_dir):
+        warn(
+            f"{name} looks normalised to a template, but its NIfTI code is {space!r}, so it is "
+            f"read in the scanner frame of {subject!r}. If it is in MNI space, say so with "
+            'image.set_sform(image.affine, "mni").'
+        )
+    return in_scanner
+
+
+def _on_own_grid(image: Any, subject: str, subjects_dir: PathLike | None) -> bool:
+    """Tell whether an image has the voxels of the subject's MRI, whatever code it inherited."""
+    own = reference_image(subject, subjects_dir)
+    return image.shape[:3] == own.shape[:3] and np.allclose(image.affine, own.affine, atol=1e-3)
+
+
+def _scanner_is_mni(subject: str, subjects_dir: PathLike | None) -> bool:
+    if not (subject_folder(subject, subjects_dir) / "mri/transforms/talairach.xfm").is_file():
+        return False
+    frames = mri_to_mni(subject, subjects_dir), mri_to_scanner(subject, subjects_dir)
+    return np.allclose(*frames, atol=0.002)
 
 
 def mri_to_mni(subject: str, subjects_dir: PathLike | None) -> Array:
@@ -162,9 +200,10 @@ def label_table() -> dict[str, int]:
     unused = "Amygdala Cerebral_Cortex Cerebral_White_Matter lateral_ventricle Inf_Lat_Vent"
     for name in [*unused.split(), "brainstem"]:
         table.pop(name, None)
-    return table | DEEP_LABELS
+    return table | SUBREGION_LABELS | DEEP_LABELS
 
 
+@lru_cache(maxsize=4096)  # each look-up compares with all of FreeSurfer's table
 def name_key(name: str) -> str:
     """Return the form in which structure names are compared."""
     key = name.strip().lower().replace("_", "-").replace(" ", "-")
@@ -198,12 +237,27 @@ class Segmentation:
 
     labels: Array
     affine: Array
+    #: The usual number of each label that the file numbered otherwise.
+    renumbered: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def read(
         cls, subject: str | None, subjects_dir: PathLike | None, image: Any = "aseg.mgz"
     ) -> "Segmentation":
-        """Read a subject's aseg, or any image that ``load_image`` takes."""
+        """Read a subject's aseg, or another image of FreeSurfer's labels."""
+        aseg = cls.read_values(subject, subjects_dir, image)
+        for other, usual in _OTHER_THALAMI.items():
+            if (voxels := aseg.labels == other).any() and not (aseg.labels == usual).any():
+                aseg.labels = aseg.labels.copy(order="K")  # it may be the user's own array
+                aseg.labels[voxels] = usual
+                aseg.renumbered[other] = usual
+        return aseg
+
+    @classmethod
+    def read_values(
+        cls, subject: str | None, subjects_dir: PathLike | None, image: Any
+    ) -> "Segmentation":
+        """Read any image that ``load_image`` takes, such as a mask or a map, as it is."""
         image = load_image(image, subject, subjects_dir)
         return cls(image_data(image), voxel_to_mri(image, subject, subjects_dir))
 

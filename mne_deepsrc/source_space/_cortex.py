@@ -5,12 +5,13 @@ from typing import Any
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from .._utils import mne_private
 from .._utils.typing import Array, PathLike
 from ._anatomy import Segmentation, subject_file, subject_folder
-from ._clusters import group_edges, group_means, group_members, relabel, spread_samples
+from ._clusters import edge_graph, group_edges, group_means, group_members, relabel, spread_samples
 from ._medial_wall import WallFinder, labelled_wall
 from ._mesh import mesh_edges, vertex_areas_and_normals
 from ._part import KEY, Part, outer
@@ -128,6 +129,25 @@ def _sample_patches(
     return nearest
 
 
+def _stray_triangles(part: Part, rr: Array, use_tris: Array) -> Array:
+    """Return a triangle for each point that has none, since MNE's adjacency needs all points.
+
+    Such a point lies along the medial wall, or within another's tissue. It joins the two points
+    that are the fewest steps away through the tissue, and then the nearest.
+    """
+    strays = np.flatnonzero(~np.isin(part.vertno, use_tris))
+    if not len(strays):
+        return np.empty((0, 3), int)
+    points = rr[part.vertno]
+    graph = edge_graph(part.edges, len(points))
+    steps = dijkstra(graph, directed=False, indices=strays, unweighted=True, limit=2)
+    order = [
+        np.lexsort((np.linalg.norm(points - points[stray], axis=1), row))[:3]
+        for stray, row in zip(strays, steps)
+    ]
+    return part.vertno[np.array(order)]
+
+
 def _surface_space(
     subject: str, part: Part, rr: Array, tris: Array, normals: Array, nearest: Array
 ) -> dict[str, Any]:
@@ -137,6 +157,7 @@ def _surface_space(
     coarse = nearest[tris]
     distinct = (coarse != np.roll(coarse, 1, axis=1)).all(axis=1)
     use_tris = coarse[distinct & inuse[coarse].all(axis=1)]
+    use_tris = np.vstack([use_tris, _stray_triangles(part, rr, use_tris)]).astype(use_tris.dtype)
     space = dict(
         type="surf",
         id=_HEMI_IDS[part.name],

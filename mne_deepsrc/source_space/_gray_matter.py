@@ -31,6 +31,8 @@ _WHITE_MATTER = (2, 41)
 _GRAY_LABELS = (_LEFT_CORTEX, _RIGHT_CORTEX, *DEEP_LABELS.values(), 13, 52, 26, 58, 8, 47)
 #: FreeSurfer numbers the cortical parcels of its three usual atlases in these thousands.
 _PARCELS = {1: _LEFT_CORTEX, 2: _RIGHT_CORTEX, 11: _LEFT_CORTEX, 12: _RIGHT_CORTEX}
+#: Infant FreeSurfer labels the midbrain, pons and medulla, and no whole brainstem.
+_BRAINSTEM_PARTS = (173, 174, 175)
 #: The names that this module and MNE give to a volume that is no single structure.
 _UNNAMED = (GRAY_MATTER, "the whole brain")
 #: A 0.5 mm image of the gray matter has about 6 million voxels, and its graph takes about 2 GB.
@@ -81,8 +83,8 @@ def setup_gray_matter_source_space(
         side means both. None takes the cerebral and cerebellar cortex, thalamus, caudate, putamen,
         pallidum, accumbens, amygdala, hippocampus and brainstem.
     mask : path-like | nibabel image | None
-        A mask or probability image of the gray matter, in register with the subject's MRI, to
-        use in place of ``aseg``.
+        A mask or probability image of the gray matter, in the subject's scanner frame or with the
+        NIfTI code of MNI or Talairach space, to use in place of ``aseg``.
     threshold : float
         The share of the mask's largest value from which a voxel is gray matter.
     %(verbose)s
@@ -110,7 +112,8 @@ def setup_gray_matter_source_space(
     if mask is not None and structures is not None:
         raise ValueError("A mask has no structures to choose from. Pass mask or structures.")
     image = load_image(aseg if mask is None else mask, subject, subjects_dir)
-    anatomy = Segmentation.read(subject, subjects_dir, image)
+    read = Segmentation.read if mask is None else Segmentation.read_values
+    anatomy = read(subject, subjects_dir, image)
     if mask is None:
         names = _choose_structures(structures)
         gray, white = _read_labels(anatomy, list(names))
@@ -205,6 +208,7 @@ def _read_labels(anatomy: Segmentation, numbers: list[int]) -> tuple[Segmentatio
     free = ~np.isin(labels, numbers)
     for thousand, cortex in _PARCELS.items():
         labels[free & (labels // 1000 == thousand)] = cortex
+    labels[free & np.isin(labels, _BRAINSTEM_PARTS)] = DEEP_LABELS["Brain-Stem"]
     gray = np.where(np.isin(labels, numbers), labels, 0)
     if not gray.any():
         raise ValueError(

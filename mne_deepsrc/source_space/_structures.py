@@ -54,9 +54,9 @@ class Structure:
     label : int | str | list of (int | str) | None
         The label numbers, or their names in FreeSurfer's table.
     image : path-like | nibabel image | None
-        A segmentation or mask whose affine leads to the subject's scanner frame, at any resolution.
-        A bare file name is looked for in the subject's ``mri`` folder. A mask is the voxels above
-        half of its largest value.
+        A segmentation or mask at any resolution, in the subject's scanner frame or with the NIfTI
+        code of MNI or Talairach space. A bare file name is looked for in the subject's ``mri``
+        folder. A mask is the voxels above half of its largest value.
     mni : array-like, shape (3,) | None
         The centre of a sphere in MNI305, in mm.
     radius : float | None

@@ -10,6 +10,7 @@ from .._utils.typing import Array, PathLike
 from ._anatomy import DEEP_LABELS, Segmentation, label_ids, label_table, mri_to_mni, subject_folder
 from ._structures import Structure
 from ._volume import Grid
+from .standards._subregions import subregion_files
 
 # The papers' dipole spacing (m). Sampling every image at it makes resolution and axes irrelevant.
 STEP = 0.001
@@ -35,15 +36,23 @@ def find_tissue(
         )
     if structure.image is None and structure.label is None:
         return _brainstem_part(structure.name, aseg, subject, subjects_dir)
-    image = aseg
-    if structure.image is not None:
-        image = Segmentation.read(subject, subjects_dir, structure.image)
     if structure.label is None:
+        image = Segmentation.read_values(subject, subjects_dir, structure.image)
         values = np.nan_to_num(image.labels)
         return _labelled(Segmentation(values > values.max() / 2, image.affine), [1])
     labels = np.atleast_1d(np.array(structure.label, object))
     ids = [i for label in labels for i in (label_ids(label) if isinstance(label, str) else [label])]
-    return _labelled(image, ids)
+    if structure.image is not None:
+        # Bare numbers may be of any atlas, and names are FreeSurfer's.
+        named = any(isinstance(label, str) for label in labels)
+        read = Segmentation.read if named else Segmentation.read_values
+        return _labelled(read(subject, subjects_dir, structure.image), ids)
+    tissue = _labelled(aseg, ids)
+    if len(tissue):
+        return tissue
+    files = subregion_files(subject_folder(subject, subjects_dir), ids)
+    found = [_labelled(Segmentation.read(subject, subjects_dir, path), ids) for path in files]
+    return np.unique(np.concatenate([tissue, *found]), axis=0)
 
 
 def _fill(near: Array, margin: float, contains: Callable[[Array], Array]) -> Array:
@@ -56,6 +65,7 @@ def _fill(near: Array, margin: float, contains: Callable[[Array], Array]) -> Arr
 
 
 def _labelled(image: Segmentation, ids: list[int]) -> Array:
+    ids = [image.renumbered.get(number, number) for number in ids]
     margin = np.abs(image.affine[:3, :3]).sum(axis=1).max() / 2
     return _fill(image.points(ids), margin, lambda points: np.isin(image.at(points), ids))
 

@@ -16,6 +16,8 @@ from ._anatomy import mri_to_scanner, reference_image, voxel_to_mri
 
 # A 1 mm grid over a whole brain has about 5 million nodes.
 _MAX_NODES = 8_000_000
+# The voxels that the spaces may index between them: one conformed MRI, which takes 64 MB.
+_MAX_INDEXED = 256**3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class Grid:
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="clip", order="F")
 
 
-def _interpolator(grid: Grid, nodes: Array, vox_to_mri: Array, shape: tuple[int, ...]) -> Any:
+def make_interpolator(grid: Grid, nodes: Array, vox_to_mri: Array, shape: tuple[int, ...]) -> Any:
     """Return trilinear weights from nodes to MRI voxels."""
     size = (int(np.prod(shape)), int(np.prod(grid.shape)))
     to_voxel = np.linalg.inv(vox_to_mri)
@@ -88,8 +90,8 @@ def make_volume_spaces(
     """Return one MNE volume space for each named set of nodes, in ascending node order.
 
     ``image`` is the MRI that estimates are interpolated to, by default the subject's. It is needed
-    when there is no subject. ``crop`` cuts that MRI down to a cube around the grid: MNE keeps an
-    index of all its voxels with every space, which is 64 MB each for a whole head.
+    when there is no subject. ``crop`` allows cutting that MRI down to a cube around the grid: MNE
+    keeps an index of all its voxels with every space, in memory and in FIF files.
     """
     if image is None:
         assert subject is not None
@@ -98,7 +100,9 @@ def make_volume_spaces(
     to_scanner = np.eye(4) if subject is None else mri_to_scanner(subject, subjects_dir)
     shape = tuple(int(n) for n in image.shape[:3])
     rr = grid.positions()
-    if crop:  # a cube, since MNE's morph mixes up the sides of any other shape
+    whole = _mri_header(vox_to_mri, shape)
+    # MNE's morph mixes up the sides of any shape but a cube.
+    if crop and (len(nodes) * np.prod(shape) > _MAX_INDEXED or len(set(shape)) > 1):
         voxels = apply_trans(np.linalg.inv(vox_to_mri), rr)
         first = np.floor(voxels.min(axis=0))
         shape = (int(np.ceil((voxels - first).max())) + 1,) * 3
@@ -127,13 +131,22 @@ def make_volume_spaces(
             nuse_tri=0,
             shape=grid.shape,
             src_mri_t=mne.Transform("mri_voxel", "mri", grid.affine),
-            vox_mri_t=mne.Transform("mri_voxel", "mri", vox_to_mri),
             mri_ras_t=mne.Transform("mri", "ras", to_scanner),
-            mri_width=shape[0],
-            mri_height=shape[1],
-            mri_depth=shape[2],
             mri_volume_name=image.get_filename(),
-            interpolator=_interpolator(grid, vertno, vox_to_mri, shape),
+            interpolator=make_interpolator(grid, vertno, vox_to_mri, shape),
         )
-        spaces.append(space)
+        spaces.append(space | _mri_header(vox_to_mri, shape))
+    if len(spaces) > 1:
+        # Of several spaces, MNE takes the interpolators' grid from the last, and checks an atlas
+        # against the first, which therefore describes the whole MRI.
+        spaces[0].update(whole)
     return spaces
+
+
+def _mri_header(vox_to_mri: Array, shape: tuple[int, ...]) -> dict[str, Any]:
+    return dict(
+        vox_mri_t=mne.Transform("mri_voxel", "mri", vox_to_mri.copy()),
+        mri_width=shape[0],
+        mri_height=shape[1],
+        mri_depth=shape[2],
+    )

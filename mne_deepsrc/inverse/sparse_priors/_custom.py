@@ -86,7 +86,7 @@ def _values(
             names = complete_structures(names, _in_mri(points), subject, subjects_dir, "aseg.mgz")
         return np.isin(names, match_name(item, np.unique(names).tolist())).astype(float)
     if isinstance(item, str | os.PathLike | nib.spatialimages.SpatialImage):
-        image = Segmentation.read(subject, subjects_dir, item)
+        image = Segmentation.read_values(subject, subjects_dir, item)
         return np.nan_to_num(image.at(_in_mri(points)).astype(float))  # maps mask with NaN
     if hasattr(item, "vertices") and hasattr(item, "data"):
         return _estimate_values(item, src)

@@ -1,0 +1,1 @@
+"""Conventions of other programs: standard spaces, and the labels of FreeSurfer."""
