@@ -222,7 +222,7 @@ def xfit(info, cov):
 if __name__ == "__main__":
     start()
     np.set_printoptions(precision=2, suppress=True, linewidth=120)
-    warnings.filterwarnings("ignore", "The (linear approximation|data do not need)")
+    warnings.filterwarnings("ignore", "The (linear approximation|data do not need|residual is not)")
     sections = {f.__name__: f for f in (coverage, weak, correlated, surplus, speed, real)}
     for section in sys.argv[1:] or sections:
         sections[section]()

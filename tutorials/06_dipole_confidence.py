@@ -101,6 +101,32 @@ for centre, length, shares in zip(centres, lengths, dip.get_structures(**anatomy
         print(f"  {name}: {share:.0%}")
 
 # %%
+# When the head is wrong
+# ----------------------
+# So far the fit knew the true head. Here EEG comes from a head whose skull conducts twice as well
+# as the model's. Noise alone gives an ellipsoid far too small to hold the source. The residual
+# gives the fault away, so the default call warns, and widens the ellipsoid.
+
+cap = ds.datasets.make_template_info(meg=None)
+eeg_cov = ds.datasets.make_template_covariance(cap)
+true_head = ds.datasets.make_template_bem(conductivity=[0.3, 0.012, 0.3])
+gain = mne.make_forward_solution(cap, "fsaverage", src, true_head)["sol"]["data"]
+noise = np.linalg.cholesky(eeg_cov.data) @ rng.standard_normal(cap["nchan"]) / np.sqrt(2000)
+eeg = mne.EvokedArray((gain[:, :3] @ [0, 50e-9, 90e-9] + noise)[:, None], cap, nave=2000)
+model = ds.datasets.make_template_bem()
+for widen in (False, True):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        dip, _ = ds.fit_dipole_confidence(eeg, eeg_cov, model, "fsaverage", widen=widen)
+    print(f"widen={widen}: {(1e3 * dip.lengths[0]).round(1)} mm, inside: {dip.contains(truth[0])}")
+print(*(warning.message for warning in caught))
+fig = ds.viz.plot_dipole_ellipsoids(dip, **anatomy)
+
+# %%
+# With fewer trials the dipole would be just as far off, and the residual would pass for noise. So
+# say what you do not know: ``skull_factor=2`` for EEG, and ``template=True`` without an MRI.
+
+# %%
 # Exercise
 # --------
 # Set ``nave`` to 50, which doubles the noise. Predict the change in ``dip.volume`` of the first fit

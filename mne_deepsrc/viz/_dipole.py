@@ -19,6 +19,10 @@ from ._common import PALETTE, VIEWS, Slicer, finish, get_axes
 COLORS = tuple(PALETTE[i] for i in (3, 5, 2, 4, 1, 0, 6, 7))
 # A view shows enough anatomy to be recognised, and never more than a head (mm).
 _WIDTHS = (70.0, 220.0)
+# An outline with a half-width under this share of the view's is lost in its own line.
+_TOO_SMALL = 0.08
+# Below this share of the variance, the head changes an outline by less than its line's width.
+_NOTABLE_HEAD = 0.05
 _OUTLINE = [patheffects.withStroke(linewidth=3, foreground="black")]
 
 
@@ -38,8 +42,10 @@ def plot_dipole_ellipsoids(
     """Plot confidence ellipsoids on three orthogonal slices through each dipole.
 
     The outline is the ellipsoid's projection onto the slice, and the shaded part is where the slice
-    cuts it. The outline is dashed if the dipole is not needed or the linear approximation fails.
-    The arrow shows the direction of the current.
+    cuts it. Each view states the outline's half-widths, and magnifies one that is too small to
+    see. A dotted outline within it is what noise alone would give. The outline is dashed if the
+    dipole is not needed, the linear approximation fails, or a misfit was not allowed for. The
+    arrow shows the direction of the current.
 
     Parameters
     ----------
@@ -76,6 +82,8 @@ def plot_dipole_ellipsoids(
     centres, directions, lengths = dip.ellipsoids_to_mri(trans)
     shapes = directions.swapaxes(1, 2) * lengths[:, None] ** 2 @ directions
     currents = orientations_in_mri(dip, trans)
+    rotation = read_trans(trans)["trans"][:3, :3]
+    noise = (1e3 * dip.radius) ** 2 * rotation.T @ (dip.pos_cov - dip.head_cov) @ rotation
     slicer = Slicer(image, subject, subjects_dir)
     if clim is not None:
         if np.shape(clim) != (2,) or not clim[0] < clim[1]:
@@ -95,13 +103,17 @@ def plot_dipole_ellipsoids(
                 _draw_ellipsoid(
                     ax, centres[other], shapes[other], view, offset, other == row, style
                 )
+            if dip.head_share[row] > _NOTABLE_HEAD:
+                inner = ellipse(centre[plane], noise[row][np.ix_(plane, plane)])
+                ax.plot(*inner, ":", color="white", linewidth=1.2)
+            _label_size(ax, shapes[row][np.ix_(plane, plane)], half, line_style(dip, row))
             tip = centre[plane] + 0.35 * half * currents[row, plane]
             arrow = dict(arrowstyle="->", color="white", shrinkA=0, path_effects=_OUTLINE)
             ax.annotate("", tuple(tip), tuple(centre[plane]), arrowprops=arrow)
             ax.set(xlim=extent[:2], ylim=extent[2:])
     if own_figure:
         fig.suptitle(title(dip))
-        fig.legend(handles=legend_handles(dip), loc="outside lower center", ncols=2, frameon=False)
+        fig.legend(handles=legend_handles(dip), loc="outside lower center", frameon=False)
     return finish(fig, show)
 
 
@@ -114,15 +126,38 @@ def _draw_ellipsoid(
     if not own and offset**2 >= reach:
         return
     shadow = shape[np.ix_(plane, plane)]
-    ax.plot(*_ellipse(centre[plane], shadow), linewidth=1.5, path_effects=_OUTLINE, **style)
+    ax.plot(*ellipse(centre[plane], shadow), linewidth=1.5, path_effects=_OUTLINE, **style)
     if reach > 0:
         lean = shape[plane, across]
         cut = (shadow - np.outer(lean, lean) / reach) * (1 - offset**2 / reach)
-        outline = _ellipse(centre[plane] + lean * offset / reach, cut)
+        outline = ellipse(centre[plane] + lean * offset / reach, cut)
         ax.fill(*outline, color=style["color"], alpha=0.45, linewidth=0)
 
 
-def _ellipse(centre: Array, shape: Array) -> Array:
+def _label_size(ax: Axes, shadow: Array, half: float, style: dict) -> None:
+    """State an outline's half-widths, and magnify it in a corner if it is too small to see."""
+    reach = np.sqrt(np.diag(shadow).clip(0))
+    text = f"±{millimetres(reach[0])} × ±{millimetres(reach[1])} mm"
+    if 0 < reach.max() < _TOO_SMALL * half:
+        corner = ax.inset_axes((0.72, 0.02, 0.26, 0.26), facecolor="black", xticks=[], yticks=[])
+        limit = 1.25 * reach.max()
+        corner.plot(*ellipse(np.zeros(2), shadow), linewidth=1.5, **style)
+        corner.set(xlim=(-limit, limit), ylim=(-limit, limit))
+        corner.spines[:].set_color("white")
+        text += f"\ninset magnified {0.26 * half / limit:,.0f} times"
+    box = dict(facecolor="black", alpha=0.6, linewidth=0, pad=2)
+    ax.text(0.03, 0.03, text, transform=ax.transAxes, va="bottom", color="w", size=8, bbox=box)
+
+
+def millimetres(length: float) -> str:
+    """Write a length with two digits, so that a small one never reads as zero."""
+    if length >= 10:
+        return f"{length:.0f}"
+    return np.format_float_positional(length, precision=2, fractional=False, trim="-")
+
+
+def ellipse(centre: Array, shape: Array) -> Array:
+    """Return points (2, n) around the ellipse xᵀ shape⁻¹ x = 1."""
     values, vectors = np.linalg.eigh(shape)
     angle = np.linspace(0, 2 * np.pi, 121)
     return centre[:, None] + vectors * np.sqrt(values.clip(0)) @ [np.cos(angle), np.sin(angle)]
@@ -156,7 +191,16 @@ def orientations_in_mri(dip: ConfidenceDipole, trans: Any) -> Array:
 def _doubt(dip: ConfidenceDipole, row: int) -> str:
     if not dip.needed[row]:
         return "not needed"
+    if not dip.adequate[row] and not dip.widened[row]:
+        return "too small for its misfit"
     return "" if dip.linear[row] or dip.region == "profile" else "not linear"
+
+
+def _source_of_size(dip: ConfidenceDipole, row: int) -> str:
+    if dip.head_cov[row].any():
+        share = f"{dip.head_share[row]:.0%} from the head"
+        return f"{share}, widened for misfit" if dip.widened[row] else share
+    return "noise only, widened for misfit" if dip.widened[row] else "noise only"
 
 
 def line_style(dip: ConfidenceDipole, row: int) -> dict[str, Any]:
@@ -173,9 +217,13 @@ def legend_handles(dip: ConfidenceDipole) -> list[Line2D]:
         label, style = f"Dipole {index}", line_style(dip, row)
         if others:
             style["linestyle"] = "-"
+            longest = 1e3 * dip.lengths[[row, *others], 0]
+            sizes = dict.fromkeys(millimetres(length) for length in (min(longest), max(longest)))
+            label += f": longest semi-axis {' to '.join(sizes)} mm"
         else:
-            size = " × ".join(f"{1e3 * length:.1f}" for length in dip.lengths[row])
+            size = " × ".join(millimetres(1e3 * length) for length in dip.lengths[row])
             label += f": {1e9 * abs(dip.amplitude[row]):.0f} nAm, ±{size} mm"
+            label += f", {_source_of_size(dip, row)}"
             label += f", {_doubt(dip, row)}" if _doubt(dip, row) else ""
         handles.append(Line2D([], [], label=label, **style))
     return handles

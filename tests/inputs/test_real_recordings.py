@@ -32,6 +32,8 @@ def maxwell(real_data, case, coarse_src):
     return add_dipole(case, raw.info, process, noise[:, ::20], cov, fwd=fwd)
 
 
+# The filter changes the dipole's field, by more than the noise.
+@pytest.mark.filterwarnings("ignore:The residual is not the stated noise")
 def test_maxwell_filtered(maxwell, method):
     found = maxwell.check(method, share=0.4)
     maxwell.check_same(method, found, rank=dict(meg=69))

@@ -85,3 +85,25 @@ def test_3d_shows_the_left_dipole_on_the_left(dip, subject, subjects_dir):
         ds.viz.plot_dipole_ellipsoids_3d(dip, TRANS, subject, subjects_dir, axes=plt.subplots()[1])
     with pytest.raises(FileNotFoundError, match="lh.nothing"):
         ds.viz.plot_dipole_ellipsoids_3d(dip, TRANS, subject, subjects_dir, surface="nothing")
+
+
+def test_a_tiny_ellipsoid_is_stated_magnified_and_marked(dip, subject, subjects_dir):
+    dip = dip[2]
+    dip.pos_cov *= 1e-6
+    dip.adequate[:] = False
+    fig = ds.viz.plot_dipole_ellipsoids(dip, TRANS, subject, subjects_dir)
+    assert any(text.get_text().startswith("±0.01 × ±0.006 mm") for text in fig.axes[2].texts)
+    (inset,) = fig.axes[2].child_axes
+    assert_allclose(inset.lines[0].get_xydata().max(axis=0), [0.01, 0.006], rtol=0.01)
+    assert "noise only, too small for its misfit" in fig.legends[0].get_texts()[0].get_text()
+    fig = ds.viz.plot_dipole_ellipsoids_3d(dip, TRANS, subject, subjects_dir)
+    assert "too small to see" in fig.axes[0].get_legend().get_texts()[-1].get_text()
+
+
+def test_the_share_of_noise_is_drawn_inside(dip, subject, subjects_dir):
+    dip = dip[2]
+    dip.head_cov = 0.75 * dip.pos_cov
+    fig = ds.viz.plot_dipole_ellipsoids(dip, TRANS, subject, subjects_dir)
+    whole, noise = (line.get_xydata() - CENTRE[:2] for line in fig.axes[2].lines)
+    assert_allclose(noise.max(axis=0), whole.max(axis=0) / 2)
+    assert "75% from the head" in fig.legends[0].get_texts()[0].get_text()

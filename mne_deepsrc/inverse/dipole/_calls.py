@@ -9,7 +9,9 @@ from joblib import Parallel, delayed
 
 from ..._utils.checks import check_number, check_type, warn
 from ..._utils.typing import Array, PathLike, Verbose
+from ...solvers.dipole._adequacy import Verdict
 from ...solvers.dipole._solver import ALPHA, Solution
+from ...solvers.dipole._widening import Doubts
 from ._problem import MAX_DIPOLES, DipoleProblem, read_vectors
 from ._result import ConfidenceDipole
 
@@ -31,6 +33,9 @@ def fit_dipole_confidence(
     tmin: float | None = None,
     tmax: float | None = None,
     guess: Array | None = None,
+    widen: bool = True,
+    skull_factor: float = 1.0,
+    template: bool = False,
     coreg_shift: float = 0.0,
     coreg_rotation: float = 0.0,
     min_dist: float = 5.0,
@@ -66,7 +71,7 @@ def fit_dipole_confidence(
         other dipoles marginalised. ``"profile"`` encloses every position that fits nearly as
         well as the best one: it is slower, and holds where the linear approximation fails.
         ``"patent"`` scales the axes to the shift that changes the field by the noise level, which
-        is no probability and ignores ``level``.
+        is no probability and ignores ``level`` and ``widen``.
     fixed_position : bool
         If True, each dipole keeps one position from ``tmin`` to ``tmax``, and only its moment
         changes. If False, every sample is fitted by itself.
@@ -74,6 +79,17 @@ def fit_dipole_confidence(
         The first and last time to fit, in seconds. None is that end of the data.
     guess : array, shape (n_dipoles, 3) | None
         Starting positions (m, head frame), which replace the search over the whole brain.
+    widen : bool
+        If the residual is not the stated noise, widen the ellipsoids by the error of the head
+        model, or of the covariance, that it points to. With False they count the stated noise and
+        the stated uncertainties alone. The residual is tested either way.
+    skull_factor : float
+        The factor by which the skull's conductivity may be off, as one standard deviation, from 1
+        (exact) to 10. Use 2 for EEG unless it was measured, which also covers a missing CSF layer.
+        Such errors move a dipole in depth and hardly show in the residual.
+    template : bool
+        Whether the head model is a template and not this person's. It adds 6.5 mm along each axis,
+        as one standard deviation, and a ``skull_factor`` of at least 2.
     coreg_shift : float
         The standard deviation of the coregistration's shift along each axis, in millimetres.
     coreg_rotation : float
@@ -108,16 +124,22 @@ def fit_dipole_confidence(
     Warns
     -----
     RuntimeWarning
-        If the data do not need a dipole (``dip.needed``), or the linear approximation behind an
-        ellipsoid fails (``dip.linear``).
+        If the residual is not the stated noise (``dip.adequate``), the data do not need a dipole
+        (``dip.needed``), or the linear approximation behind an ellipsoid fails (``dip.linear``).
 
     Notes
     -----
-    The ellipsoids describe the noise, given that the head model and the number of dipoles are
-    right. At most 100,000 samples are fitted in one call.
+    A residual that passes its test does not prove the head model right, so state what you know
+    with ``skull_factor``, ``template`` and the ``coreg`` arguments. ``dip.head_share`` tells how
+    much of each ellipsoid is due to the head. At most 100,000 samples are fitted in one call.
     """
     n_dipoles = check_number("n_dipoles", n_dipoles, 1, integer=True)
-    check_type("fixed_position", fixed_position, (bool, np.bool_))
+    for name, flag in dict(fixed_position=fixed_position, widen=widen, template=template).items():
+        check_type(name, flag, (bool, np.bool_))
+    skull = float(np.log2(check_number("skull_factor", skull_factor, 1, 10)))
+    doubts = Doubts(bool(widen) and region != "patent", skull, bool(template))
+    if pos is not None:  # a known position is not moved by any error of the model
+        doubts = Doubts(widen=False, skull=skull)
     coreg = (
         check_number("coreg_shift", coreg_shift, 0, 100, unit="mm") / 1000,
         np.deg2rad(check_number("coreg_rotation", coreg_rotation, 0, 45, unit="degrees")),
@@ -162,9 +184,10 @@ def fit_dipole_confidence(
     solution = Solution.join(Parallel(n_jobs, prefer="threads")(map(delayed(solve), batches)))
     if pos is None:
         _number_dipoles(solution, data, reference)
-    dip = problem.dipoles(solution, coreg, ori)
+    verdict = problem.judge(solution)
+    dip = problem.dipoles(solution, verdict, doubts, coreg, ori)
     if pos is None:
-        _warn_of_doubts(solution, region)
+        _warn_of_doubts(solution, region, _describe_misfit(solution, verdict, doubts.widen))
     return dip, problem.residual(solution)
 
 
@@ -218,9 +241,10 @@ def compare_dipole_counts(
     table : dict of array, each of shape (max_dipoles,)
         Columns for :class:`pandas.DataFrame`: ``n_dipoles``; ``gof``, in percent; ``khi2`` and
         ``nfree``, per sample; ``p_value``, the chance that noise alone improves so much on one
-        dipole fewer; and ``max_volume``, that of the largest ellipsoid, in m³.
+        dipole fewer; ``max_volume``, that of the largest ellipsoid, in m³; and
+        ``misfit_p_value``, the chance that noise alone leaves such a residual.
     dipoles : dict of ConfidenceDipole
-        The fit for each count from 1 to ``max_dipoles``.
+        The fit for each count from 1 to ``max_dipoles``, widened where it leaves a misfit.
     """
     max_dipoles = check_number("max_dipoles", max_dipoles, 1, integer=True)
     problem = DipoleProblem(
@@ -245,7 +269,7 @@ def compare_dipole_counts(
     for count in counts.tolist():
         solution = problem.solver.describe(fits[:count], data)
         _number_dipoles(solution, data, None)
-        dipoles[count] = problem.dipoles(solution)
+        dipoles[count] = problem.dipoles(solution, problem.judge(solution), Doubts())
     costs = np.array([fit.cost[0] for fit in fits])
     table = dict(
         n_dipoles=counts,
@@ -254,6 +278,7 @@ def compare_dipole_counts(
         nfree=np.array([dip.nfree[0] for dip in dipoles.values()]),
         p_value=problem.solver.test(fits, data)[0],
         max_volume=np.array([dip.volume.max() for dip in dipoles.values()]),
+        misfit_p_value=np.array([dip.misfit_p_value[0] for dip in dipoles.values()]),
     )
     n_needed = int(counts[table["p_value"] < ALPHA].max(initial=0))
     mne.utils.logger.info(f"The data need {n_needed} of at most {max_dipoles} dipole(s)")
@@ -268,8 +293,28 @@ def _number_dipoles(solution: Solution, data: Array, reference: Array | None) ->
     solution.align(reference)
 
 
-def _warn_of_doubts(solution: Solution, region: str) -> None:
-    needed, doubts = solution.p_value < ALPHA, []
+def _describe_misfit(solution: Solution, verdict: Verdict, widened: bool) -> list[str]:
+    """Return what there is to say about residuals that are not the stated noise."""
+    rejected = verdict.rejected
+    if not rejected.any():
+        return []
+    seen, expected = solution.misfit.power[rejected, 0, :2].T
+    cause = "The covariance seems to lack the correlation between sensors; a full one would help."
+    if verdict.head.any():
+        cause = "The head model or the covariance is wrong, or a source is missing."
+    outcome = "The ellipsoids do not allow for this, and are too small."
+    if widened:
+        outcome = "Their ellipsoids were widened to allow for this (see dip.head_share)."
+    return [
+        f"The residual is not the stated noise in {rejected.sum()} of the {rejected.size} fits "
+        f"(see dip.adequate), where it has a median of {np.median(seen / expected):.3g} times the "
+        f"noise's power. {cause} {outcome}"
+    ]
+
+
+def _warn_of_doubts(solution: Solution, region: str, misfit: list[str]) -> None:
+    needed = solution.p_value < ALPHA
+    doubts = []
     if count := (~needed).sum():
         doubts.append(
             f"The data do not need {count} of the {needed.size} fitted dipoles, which may lie "
@@ -281,5 +326,5 @@ def _warn_of_doubts(solution: Solution, region: str) -> None:
             "dip.linear): the signal is weak, or the dipole is at the skull or where the sensors "
             'are nearly blind. region="profile" does not rely on it.'
         )
-    if doubts:
-        warn(" ".join(doubts))
+    if doubts or misfit:
+        warn(" ".join(doubts + misfit))

@@ -12,8 +12,11 @@ from ..._utils.checks import check_number, check_option, check_size
 from ..._utils.typing import Array
 from ...forward._fields import FieldModel
 from ...forward._geometry import check_metres, read_conductor
-from ...solvers.dipole._model import TINY, Conductor
+from ...solvers.dipole._adequacy import Verdict, judge
+from ...solvers.dipole._misfit import Sensors
+from ...solvers.dipole._model import TINY, Conductor, transpose
 from ...solvers.dipole._solver import DipoleSolver, Solution
+from ...solvers.dipole._widening import Doubts, widen
 from ..common._prepare import check_evoked
 from ._noise import model_noise
 from ._result import ConfidenceDipole
@@ -74,7 +77,10 @@ class DipoleProblem:
         conductor = Conductor(gain, model.depth, min_depth, model.centre, model.radius, edge)
         self._widening = self._noise.widening(self._level)
         radius = np.sqrt(chdtri(3, 1 - self._level) * self._widening)
-        self.solver = DipoleSolver(conductor, self._noise.color, tol, radius, region == "profile")
+        types = np.array(whitener.ch_types)
+        sensors = Sensors(whitener.matrix, whitener.colorer, types, self._origin)
+        profile = region == "profile"
+        self.solver = DipoleSolver(conductor, self._noise.color, tol, radius, profile, sensors)
 
     def check_count(self, name: str, count: int, per_dipole: int = 6) -> None:
         """Refuse more dipoles than the data have dimensions for."""
@@ -99,9 +105,15 @@ class DipoleProblem:
         explained = self.data - solution.residual.reshape(self.data.shape)
         return self._noise.whitener.residual(evoked, explained.T / self._noise.scale)
 
+    def judge(self, solution: Solution) -> Verdict:
+        """Test the residuals against the noise."""
+        return judge(solution.misfit, solution.residual, self._noise.n_free)
+
     def dipoles(
         self,
         solution: Solution,
+        verdict: Verdict,
+        doubts: Doubts,
         coreg: tuple[float, float] = (0.0, 0.0),
         ori: Array | None = None,
     ) -> ConfidenceDipole:
@@ -113,12 +125,20 @@ class DipoleProblem:
 
         pos, moments = rows(solution.pos), solution.moments.reshape(-1, 3)
         radius, limit = np.sqrt(chdtri(3, 1 - self._level)), ndtri((1 + self._level) / 2)
-        widening, added = self._widening, _coregistration_cov(pos - self._origin, *coreg)
+        widening = self._widening
+        extra = widen(solution.misfit, verdict, doubts)
+        head_cov = rows(extra.head_cov) + _coregistration_cov(pos - self._origin, *coreg)
+        slope = solution.moment_slope
+        added = slope @ (extra.noise_cov + extra.head_cov)[:, None] @ transpose(slope)
+        scaled = extra.gain[:, None, None, None] * solution.moments
+        added += scaled[..., None] * scaled[..., None, :]
         if self._region == "patent":  # the shift that changes the mean channel by its noise level
             n_values = self.data.shape[1] * n_window
-            added *= radius**2 / n_values  # the coregistration's share keeps the stated level
+            head_cov *= radius**2 / n_values  # the head's share keeps the stated level
+            added *= limit**2 / n_values
             radius, limit, widening = np.sqrt(n_values), np.sqrt(n_values), 1.0
-        pos_cov = widening * rows(solution.pos_cov) + added
+        pos_cov = rows(widening * solution.pos_cov + extra.noise_cov) + head_cov
+        moment_cov = (widening * solution.moment_cov + added).reshape(-1, 3, 3)
         if ori is None:
             amplitude, ori = np.linalg.norm(moments, axis=1), _unit(moments)
         else:
@@ -126,7 +146,7 @@ class DipoleProblem:
             amplitude = (moments * ori).sum(axis=1)
         frame = _dipole_frame(solution.visible.reshape(-1, 3), pos - self._origin)
         spread = limit * _deviations(pos_cov, frame)
-        currents = limit * _deviations(widening * solution.moment_cov.reshape(-1, 3, 3), frame)
+        currents = limit * _deviations(moment_cov, frame)
         conf = dict(
             vol=4 / 3 * np.pi * radius**3 * np.sqrt(np.linalg.det(pos_cov).clip(0)),
             depth=spread[:, 2],
@@ -152,6 +172,10 @@ class DipoleProblem:
             dipole_index=np.tile(np.arange(k), len(self.data)),
             p_value=rows(solution.p_value),
             linear=rows(solution.linear),
+            misfit_p_value=verdict.p_value.repeat(n_window * k),
+            adequate=~verdict.rejected.repeat(n_window * k),
+            widened=extra.widened.repeat(n_window * k),
+            head_cov=head_cov,
         )
 
 

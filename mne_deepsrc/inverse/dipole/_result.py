@@ -16,7 +16,10 @@ from ...solvers.dipole._solver import ALPHA
 from ...source_space._anatomy import Segmentation, label_name, mri_to_mni
 
 _KIND = "confidence dipole"
-_ROW_FIELDS = "times pos amplitude ori gof khi2 nfree pos_cov dipole_index p_value linear".split()
+_ROW_FIELDS = (
+    "times pos amplitude ori gof khi2 nfree pos_cov dipole_index p_value linear misfit_p_value "
+    "adequate widened head_cov"
+).split()
 # A known position has an ellipsoid of no size. This semi-axis (m) lets it hold its own centre.
 _SHORTEST = 1e-9
 # No semi-axis needs to be longer (m) to cross a whole head.
@@ -50,6 +53,17 @@ class ConfidenceDipole(mne.Dipole):
     linear : array of bool, shape (n,)
         Whether the linear approximation holds across the ellipsoid. It is False for a dipole that
         is not needed, or that rests against the skull.
+    misfit_p_value : array, shape (n,) | None
+        The chance that the stated noise alone would leave a residual like this fit's. None, as in
+        a file from before this test, gives NaN.
+    adequate : array of bool, shape (n,) | None
+        False if the residual is not the stated noise: this fit's own, allowing for the number of
+        fits in the call, or those of all the fits together. None is True.
+    widened : array of bool, shape (n,) | None
+        Whether the ellipsoid was widened for that reason. None is False.
+    head_cov : array, shape (n, 3, 3) | None
+        The part of ``pos_cov`` that is due to the head model and the coregistration, whether
+        stated or estimated. The rest is due to noise. None is zero.
     """
 
     def __init__(
@@ -70,22 +84,33 @@ class ConfidenceDipole(mne.Dipole):
         dipole_index: Array,
         p_value: Array,
         linear: Array,
+        misfit_p_value: Array | None = None,
+        adequate: Array | None = None,
+        widened: Array | None = None,
+        head_cov: Array | None = None,
     ) -> None:
         super().__init__(times, pos, amplitude, ori, gof, name, conf, khi2, nfree)
         self.pos_cov, self.radius, self.region = np.array(pos_cov), radius, region
         self.dipole_index, self.p_value = np.array(dipole_index), np.array(p_value)
         self.linear = np.array(linear)
+        self.misfit_p_value = _or_full(misfit_p_value, self.linear.shape, np.nan)
+        self.adequate = _or_full(adequate, self.linear.shape, True)
+        self.widened = _or_full(widened, self.linear.shape, False)
+        self.head_cov = _or_full(head_cov, self.pos_cov.shape, 0.0)
 
     def __repr__(self) -> str:
         if not len(self):
             return "<ConfidenceDipole | empty>"
         level = "" if self.region == "patent" else f"{100 * self.level:g}% "
+        misfit = ""
+        if not self.adequate.all():
+            misfit = f", {(~self.adequate).sum()} with misfit, {self.widened.sum()} widened"
         return (
             f"<ConfidenceDipole | {len(set(self.dipole_index))} dipole(s) at "
             f"{len(set(self.times))} time(s), {self.times.min():.3f} to {self.times.max():.3f} s, "
             f"{level}{self.region} ellipsoids, median longest semi-axis "
             f"{1e3 * np.median(self.lengths[:, 0]):.1f} mm, {self.needed.sum()} of {len(self)} "
-            f"needed, {self.linear.sum()} linear>"
+            f"needed, {self.linear.sum()} linear{misfit}>"
         )
 
     @property
@@ -112,6 +137,18 @@ class ConfidenceDipole(mne.Dipole):
     def volume(self) -> Array:
         """The ellipsoids' volumes in m³, shape (n,)."""
         return 4 / 3 * np.pi * self.lengths.prod(axis=1)
+
+    @property
+    def head_share(self) -> Array:
+        """The share of each position's variance that is due to the head and not to noise, (n,)."""
+        total = np.einsum("nii->n", self.pos_cov)
+        return np.einsum("nii->n", self.head_cov) / np.where(total > 0, total, 1.0)
+
+    @property
+    def noise_lengths(self) -> Array:
+        """The semi-axes that noise alone would give, in metres, shape (n, 3), longest first."""
+        variance = np.linalg.eigvalsh(self.pos_cov - self.head_cov)
+        return self.radius * np.sqrt(variance[:, ::-1].clip(0))
 
     def _ellipsoids(self, affine: Array) -> tuple[Array, Array, Array]:
         """Return centres, axes and semi-axes after an affine map, which may stretch."""
@@ -246,6 +283,10 @@ class ConfidenceDipole(mne.Dipole):
         columns |= {f"{key}_mm": 1e3 * self.conf[key] for key in ("depth", "long", "trans")}
         columns |= {f"{key}_nAm": 1e9 * self.conf[key] for key in ("qlong", "qtrans")}
         columns |= dict(p_value=self.p_value, needed=self.needed, linear=self.linear)
+        columns |= dict(adequate=self.adequate, widened=self.widened)
+        columns["head_percent"] = 100 * self.head_share
+        if not np.isnan(self.misfit_p_value).all():
+            columns["misfit_p_value"] = self.misfit_p_value
         return make_data_frame(columns)
 
     def _state(self, rows: Any = slice(None)) -> dict[str, Any]:
@@ -327,6 +368,10 @@ def read_dipole_confidence(fname: PathLike) -> ConfidenceDipole:
     if Path(fname).suffix in (".dip", ".bdip"):
         raise ValueError(f"{fname} cannot hold ellipsoids. Read it with mne.read_dipole.")
     return ConfidenceDipole(**read_object(fname, _KIND))
+
+
+def _or_full(values: Array | None, shape: tuple[int, ...], default: float | bool) -> Array:
+    return np.full(shape, default) if values is None else np.array(values)
 
 
 def _head_to_mri(trans: Any) -> Array:

@@ -35,9 +35,10 @@ class Spread:
     pos_cov: np.ndarray  # (P, k, 3, 3), moments and other dipoles marginalised
     curvature_cov: np.ndarray  # the same, had the noise been white in space and time
     moment_cov: np.ndarray  # (P, T, k, 3, 3)
+    moment_slope: np.ndarray  # (P, T, k, 3, 3): how a moment changes as its own dipole moves
 
 
-def _blocks(matrices: np.ndarray) -> np.ndarray:
+def diagonal_blocks(matrices: np.ndarray) -> np.ndarray:
     """Get the 3 x 3 blocks (..., k, 3, 3) on the diagonal."""
     k = matrices.shape[-1] // 3
     blocks = np.einsum("...iaib->...iab", matrices.reshape(*matrices.shape[:-2], k, 3, k, 3))
@@ -56,7 +57,7 @@ def linear_spread(
     if n_times > 1:
         correlation = autocorrelation(local.residual)
         carried = np.array([q.T @ matmul_toeplitz(r, q) for q, r in zip(moments, correlation)])
-        carried = _positive_part((carried + transpose(carried)) / 2)
+        carried = positive_part((carried + transpose(carried)) / 2)
         # Noise in the fitted moments looks like information, the more so the longer the window.
         surplus = n_times * (1 - 1 / effective_samples(correlation))
         noise = gram(local.pinv if color is None else local.pinv @ color.T)
@@ -70,13 +71,17 @@ def linear_spread(
     # How the fitted moments change as each position does.
     mimic = np.einsum("pin,pkdan->pikda", full.pinv, full.slope)
     shift = np.einsum("pikda,ptka->ptikd", mimic, moments.reshape(n_problems, n_times, k, 3))
+    slope = np.einsum("ptkakd->ptkad", shift.reshape(n_problems, n_times, k, 3, k, 3)).copy()
     shift = shift.reshape(n_problems, n_times, 3 * k, 3 * k)
     direct = gram(full.pinv if color is None else full.pinv @ color.T)
     moment_cov = direct[:, None] + shift @ joint[:, None] @ transpose(shift)
-    return Spread(_blocks(joint), _blocks(bread), _blocks(moment_cov))
+    return Spread(
+        diagonal_blocks(joint), diagonal_blocks(bread), diagonal_blocks(moment_cov), slope
+    )
 
 
-def _positive_part(matrices: np.ndarray) -> np.ndarray:
+def positive_part(matrices: np.ndarray) -> np.ndarray:
+    """Set the negative eigenvalues of symmetric matrices to zero."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * values.clip(0)[..., None, :]) @ transpose(vectors)
 
@@ -86,7 +91,7 @@ def _subtract_noise(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(noise)
     roots = np.sqrt(np.maximum(values, 1e-10 * values[:, -1:] + TINY))[:, None]
     white, back = vectors / roots, vectors * roots
-    return back @ _positive_part(transpose(white) @ (power - noise) @ white) @ transpose(back)
+    return back @ positive_part(transpose(white) @ (power - noise) @ white) @ transpose(back)
 
 
 def _profile(stencil: np.ndarray, data: np.ndarray, dipole: int, gain: np.ndarray) -> np.ndarray:

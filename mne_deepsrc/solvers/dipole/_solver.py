@@ -1,12 +1,14 @@
 """From whitened data to dipoles, their confidence regions and their tests."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from ._misfit import Misfit, MisfitModel, Sensors
 from ._model import Conductor, is_weak, transpose, truncate
 from ._need import NoisePeaks, order_by_importance, step_p_values
 from ._refine import Fit, refine
@@ -16,6 +18,8 @@ from ._search import Grid, search
 # A dipole counts as needed below this p-value. It is strict, because a false source does more harm
 # than a missed one.
 ALPHA = 0.01
+
+_Batch = TypeVar("_Batch", "Solution", Misfit)
 
 
 @dataclass
@@ -29,21 +33,24 @@ class Solution:
     moments: np.ndarray  # (P, T, k, 3)
     visible: np.ndarray  # (P, T, k, 3): the moments without their weak direction
     moment_cov: np.ndarray  # (P, T, k, 3, 3)
+    moment_slope: np.ndarray  # (P, T, k, 3, 3)
     residual: np.ndarray  # (P, T, n)
     n_free: np.ndarray  # (P,)
+    misfit: Misfit
 
     @classmethod
     def join(cls, parts: list["Solution"]) -> "Solution":
         """Concatenate the solutions of several batches."""
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        return _join(parts)
 
     def align(self, reference: np.ndarray) -> None:
         """Reorder each problem's dipoles to lie closest to the reference positions (k, 3)."""
         for row, pos in enumerate(self.pos):
             order = linear_sum_assignment(cdist(reference, pos, "sqeuclidean"))[1]
-            for values in (self.pos, self.pos_cov, self.p_value, self.linear):
+            added = (self.misfit.excess_cov, self.misfit.skull_cov)
+            for values in (self.pos, self.pos_cov, self.p_value, self.linear, *added):
                 values[row] = values[row, order]
-            for values in (self.moments, self.visible, self.moment_cov):
+            for values in (self.moments, self.visible, self.moment_cov, self.moment_slope):
                 values[row] = values[row][:, order]
 
 
@@ -56,6 +63,7 @@ class DipoleSolver:
     tol: float  # of the positions (m)
     radius: float  # of the confidence region, in standard deviations
     profile: bool = False
+    sensors: Sensors | None = None  # None: the whitened coordinates are MEG channels
 
     @cached_property
     def _grid(self) -> Grid:
@@ -64,6 +72,12 @@ class DipoleSolver:
     @cached_property
     def _peaks(self) -> NoisePeaks:
         return NoisePeaks(self._grid, self.color)
+
+    @cached_property
+    def _misfit(self) -> MisfitModel:
+        identity = np.eye(self._grid.gain.shape[-1])
+        plain = Sensors(identity, identity, np.full(len(identity), "mag"), self.conductor.center)
+        return MisfitModel(self._grid.gain, self.color, self.sensors or plain)
 
     def search(self, data: np.ndarray, n_dipoles: int) -> list[Fit]:
         """Get the best fits anywhere with 1, 2, ... `n_dipoles` dipoles."""
@@ -129,9 +143,20 @@ class DipoleSolver:
             moments,
             visible,
             spread.moment_cov,
+            spread.moment_slope,
             local.residual,
             local.n_free,
+            self._misfit.summarize(fit, data, spread.pos_cov, moving),
         )
+
+
+def _join(parts: list[_Batch]) -> _Batch:
+    columns = {f.name: [getattr(part, f.name) for part in parts] for f in fields(parts[0])}
+    joined: dict[str, Any] = {
+        name: _join(values) if isinstance(values[0], Misfit) else np.concatenate(values)
+        for name, values in columns.items()
+    }
+    return replace(parts[0], **joined)
 
 
 def _drop_one(fit: Fit, data: np.ndarray) -> Fit:

@@ -128,6 +128,18 @@ def test_hdf5_keeps_everything(dip, tmp_path, format_v1):
         dip.save(tmp_path / "fit.txt")
 
 
+def test_the_misfit_is_kept_and_old_files_have_none(dip, tmp_path, format_v1):
+    dip.head_cov, dip.misfit_p_value = 0.75 * dip.pos_cov, np.linspace(0, 1, 6)
+    dip.adequate[1], dip.widened[1] = False, True
+    dip.save(tmp_path / "fit.h5")
+    back = ds.read_dipole_confidence(tmp_path / "fit.h5")[1]
+    assert "1 with misfit, 1 widened" in repr(back)
+    assert_allclose(back.noise_lengths[0], LENGTHS / 2)
+    assert_allclose(back.to_data_frame()[["head_percent", "misfit_p_value"]], [[75, 0.2]])
+    old = ds.read_dipole_confidence(format_v1 / "confidence-dipole.h5")
+    assert np.isnan(old.misfit_p_value).all() and not old.head_share.any()
+
+
 def test_table(dip):
     row = dip.to_data_frame().iloc[1]
     assert_allclose(row[["x_mm", "amplitude_nAm", "semi_axis_3_mm"]].astype(float), [40, 20, 3])
