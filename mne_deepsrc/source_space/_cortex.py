@@ -1,5 +1,6 @@
 """Cortical patches on nested icosahedral levels, and the points that sample them."""
 
+from functools import cache
 from typing import Any
 
 import mne
@@ -81,12 +82,18 @@ def _read_surface(subject: str, subjects_dir: PathLike | None, name: str) -> tup
     return rr / 1000, tris.astype(np.int32)
 
 
+@cache
+def _finest_corners() -> Array:
+    """Read the corners of ico 4 once. Those of each coarser grade come first among them."""
+    return mne_private.ico_surface(4)["rr"]
+
+
 def _nested_patches(sphere: Array, area: Array, levels: list[int]) -> Array:
     """Give vertices to the finest icosahedron's corners, then those patches to coarser ones."""
     directions, owner, patches = sphere, np.arange(len(sphere)), []
     for level in levels[::-1]:
         directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-        corners = mne_private.ico_surface(level)["rr"]
+        corners = _finest_corners()[: 10 * 4**level + 2]
         labels = _share_out(directions, area, corners)
         sizes = np.bincount(labels, area, len(corners))
         corners = corners[sizes >= _SLIVER * np.median(sizes[sizes > 0])]
