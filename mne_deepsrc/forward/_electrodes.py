@@ -47,7 +47,8 @@ def bipolar_message(names: list[str]) -> str:
 def check_not_csd(info: mne.Info, names: Collection[str] = ()) -> None:
     """Refuse current source density in place of the channels ``names``, or of all MEG and EEG."""
     csd = {info["ch_names"][pick] for pick in mne.pick_types(info, csd=True, exclude=())}
-    if csd and (csd.intersection(names) or not ("meg" in info or "eeg" in info)):
+    others = mne.pick_types(info, meg=True, eeg=True, ref_meg=False, exclude=())
+    if csd and (csd.intersection(names) or not len(others)):
         raise ValueError(
             "The data are current source density (CSD), which no forward models. Pass the "
             "potentials from before compute_current_source_density."

@@ -9,6 +9,7 @@ import mne_deepsrc as ds
 from mne_deepsrc.forward._coregistration import check_head_shape
 from mne_deepsrc.forward._electrodes import bipolar_channels, electrode_positions, wrong_turn
 from mne_deepsrc.forward._geometry import read_trans
+from mne_deepsrc.inverse.common._prepare import make_whitener
 
 with_forward = pytest.mark.parametrize("method", ["evidence", "sampling", "priors"])
 
@@ -63,6 +64,12 @@ def csd(case):
 def test_current_source_density(case, csd, method, kinds):
     with pytest.raises(ValueError, match="current source density.*Pass the potentials"):
         case.but(evoked=csd.copy().pick(kinds)).call(method)
+
+
+def test_current_source_density_that_nothing_else_names_is_ignored(case, csd):
+    cov = case.cov.copy().pick_channels(csd.ch_names[:78])
+    renamed = csd.copy().rename_channels({name: f"x{name}" for name in csd.ch_names[78:]})
+    assert make_whitener(renamed.info, cov, fwd=case.fwd).rank == 78
 
 
 def test_a_fit_refuses_current_source_density_under_the_same_names(case, csd):
