@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 
 from .._utils.checks import check_number, check_option, check_type, suggest
 from .._utils.typing import Array, Verbose
+from ..forward._electrodes import electrode_positions
+from ._montage import place_standard_net
 from ._paths import FSAVERAGE
 from ._template_surfaces import project_to_scalp, read_scalp
 
@@ -60,7 +62,7 @@ def make_template_info(
     eeg : bool | str | sequence of str
         True gives 60 electrodes of the 10-10 system. Or give the name of a montage in
         :func:`mne.channels.get_builtin_montages`, or names of the 10-05 system in any letter case.
-        The electrodes are moved onto the template's scalp.
+        The electrodes are put where a cap would have them on the template's scalp.
     sfreq : float
         The sampling rate, in Hz.
     %(verbose)s
@@ -113,6 +115,8 @@ def _place_electrodes(eeg: bool | str | Sequence[str], to_mri: Transform) -> dic
     kind = eeg if isinstance(eeg, str) else "fsaverage_1005" if fitted else "standard_1005"
     montage = mne.channels.make_standard_montage(kind)
     cap = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
+    if isinstance(eeg, str) and (placed := place_standard_net(electrode_positions(cap))):
+        return placed
     known = {channel["ch_name"].lower(): channel["loc"][:3] for channel in cap["chs"]}
     if isinstance(eeg, bool):
         names = _CAP
