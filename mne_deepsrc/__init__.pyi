@@ -78,3 +78,4 @@ from .study._recording import Recording as Recording
 from .study._result import StudyResult as StudyResult
 from .study._result import read_study as read_study
 from .study._run import run_study as run_study
+from .workflow._localize import localize as localize

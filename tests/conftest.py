@@ -59,6 +59,16 @@ def subjects_dir(tmp_path_factory):
     return ds.datasets.make_template_subject(folder).parent
 
 
+@pytest.fixture
+def own_data_folder(subjects_dir, monkeypatch):
+    """Keep caches and scaled templates beside the template, away from the user's own folders."""
+    folder = subjects_dir.parent / "mne_data"
+    folder.mkdir(exist_ok=True)
+    monkeypatch.setenv("MNE_DATA", str(folder))
+    monkeypatch.setenv("SUBJECTS_DIR", str(subjects_dir))
+    return folder / "MNE-deepsrc-data"
+
+
 @pytest.fixture(scope="session")
 def subject(subjects_dir):
     """The template subject's name. Its trans is "fsaverage"."""

@@ -1,46 +1,56 @@
-"""From a file of averages to the one that ``mne-deepsrc localize`` fits."""
+"""From a file of averages or epochs to the data that ``mne-deepsrc localize`` fits."""
 
-import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
 
-from .._utils.checks import check_number, reading, suggest
+from .._utils.checks import check_number, suggest
+from .._utils.fif import EPOCHS, fif_content
+from .._utils.typing import Array
+from ..forward._electrodes import check_not_csd
+from ..inverse.common._baseline import quiet_samples
+from ..workflow._data import Data, baseline_interval, prepare_data
+from ..workflow._files import read_input
 from ._parser import number
 
 
-def read_input(option: str, path: Path, read: Callable, what: str, remedy: str = "") -> Any:
-    """Read a file with one of MNE's readers, and refuse one that is empty or cut short."""
-    with reading(path, what, f"Check {option}. {remedy}".strip()), warnings.catch_warnings():
-        # MNE only warns of a truncated file, and goes on with what there is.
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", "Invalid tag")
-        with mne.use_log_level("warning"):
-            result = read(path)
-        if isinstance(result, list) and not result:
-            raise ValueError("It holds nothing of the kind.")
-    return result
+def read_data(args: Namespace) -> Data:
+    """Choose conditions and channels, subtract the baseline, filter, and find the noise."""
+    path = args.file or args.evoked
+    name = "--evoked" if args.evoked else "the first argument"
+    cov = args.cov and read_input("--cov", args.cov, mne.read_cov, "a covariance")
+    window = 0 if args.tmin is None else args.tmin, args.tmax
+    if fif_content(path) != EPOCHS:
+        remedy = "Cut raw data into epochs first."
+        evokeds = read_input(name, path, _read_averages, "a file of averages or epochs", remedy)
+        rows = _choose([evoked.comment or "" for evoked in evokeds], args.condition, "averages")
+        evoked = _combine([evokeds[row] for row in rows], args.weights)
+        evoked.baseline = evokeds[rows[0]].baseline
+        return prepare_data(_preprocess(evoked, args), *window, cov, baseline=None)
+    epochs = read_input(name, path, _read_epochs, "a file of epochs")
+    conditions = _choose_epochs(epochs, args.condition)
+    epochs = _preprocess(epochs[np.any(conditions, axis=0)].load_data(), args)
+    data = prepare_data(epochs, *window, cov, baseline=None)
+    if _weights(args.weights, len(conditions)) == "nave":
+        return data
+    kept = np.any(conditions, axis=0)
+    evoked = _combine([epochs[condition[kept]].average() for condition in conditions], args.weights)
+    weighted = prepare_data(evoked, *window, data.noise_cov, baseline=None)
+    return replace(weighted, assumptions=data.assumptions)
 
 
-def prepare_evoked(args: Namespace) -> mne.Evoked:
-    """Average the conditions, pick channels, subtract the baseline and filter. Do not crop."""
-    remedy = "From epochs, save one with epochs.average().save(); cut raw data into epochs first."
-    evokeds = read_input("--evoked", args.evoked, _read_averages, "a file of averages", remedy)
-    chosen = _choose(evokeds, args.condition)
-    weights = _weights(args.weights, len(chosen))
-    evoked = chosen[0] if len(chosen) == 1 and weights == "nave" else _combine(chosen, weights)
+def _preprocess(inst: mne.Evoked | mne.BaseEpochs, args: Namespace) -> mne.Evoked | mne.BaseEpochs:
+    """Pick channels, subtract the baseline and filter, in place."""
+    check_not_csd(inst.info)
     for name in args.bads:
-        if name not in evoked.ch_names:
-            raise ValueError(
-                f"--bads: there is no channel {name!r}.{suggest(name, evoked.ch_names)}"
-            )
-    evoked.info["bads"] = list(dict.fromkeys(evoked.info["bads"] + args.bads))
+        if name not in inst.ch_names:
+            raise ValueError(f"--bads: there is no channel {name!r}.{suggest(name, inst.ch_names)}")
+    inst.info["bads"] = list(dict.fromkeys(inst.info["bads"] + args.bads))
     kinds = {*args.channels, *(("mag", "grad") if "meg" in args.channels else ())}
-    present = evoked.get_channel_types()
+    present = inst.get_channel_types()
     if not kinds & set(present):
         raise ValueError(
             f"--channels: the data have no {' or '.join(args.channels)} channel, only "
@@ -48,52 +58,45 @@ def prepare_evoked(args: Namespace) -> mne.Evoked:
         )
     # CTF's compensation needs the reference channels in the forward.
     kinds |= {"ref_meg"} if kinds - {"eeg"} else set()
-    evoked.pick([row for row, kind in enumerate(present) if kind in kinds])
-    _subtract_baseline(evoked, args, corrected=chosen[0].baseline is not None)
-    nyquist = evoked.info["sfreq"] / 2
+    inst.pick([row for row, kind in enumerate(present) if kind in kinds])
+    _subtract_baseline(inst, args)
+    nyquist = inst.info["sfreq"] / 2
     for option, edge in (("--highpass", args.highpass), ("--lowpass", args.lowpass)):
         if edge is not None:
             check_number(option, edge, 0, nyquist, strict=True, unit="Hz")
     if None not in (args.highpass, args.lowpass) and args.highpass >= args.lowpass:
         raise ValueError("--highpass must be below --lowpass.")
     if args.highpass or args.lowpass:
-        evoked.filter(args.highpass, args.lowpass)
-    return evoked
-
-
-def crop(evoked: mne.Evoked, tmin: float | None, tmax: float | None) -> mne.Evoked:
-    """Return the time window, which by default starts at the stimulus."""
-    first, last = evoked.times[[0, -1]]
-    tmin, tmax = _check_time("--tmin", tmin, evoked), _check_time("--tmax", tmax, evoked)
-    tmax = last if tmax is None else tmax
-    if tmin is None:
-        tmin = max(first, 0) if tmax > 0 else first
-    if tmin > tmax:
-        raise ValueError(f"--tmin ({tmin:g} s) must not be after --tmax ({tmax:g} s).")
-    return evoked.copy().crop(tmin, tmax)
-
-
-def _check_time(option: str, time: float | None, evoked: mne.Evoked) -> float | None:
-    if time is None:
-        return None
-    (first, last), step = evoked.times[[0, -1]], 1 / evoked.info["sfreq"]
-    if not first - step <= time <= last + step:
-        raise ValueError(
-            f"{option} {time:g} is outside the data, which run from {first:.4g} to {last:.4g} s. "
-            "Give times in seconds."
-        )
-    return float(np.clip(time, first, last))
+        inst.filter(args.highpass, args.lowpass)
+    return inst
 
 
 def _read_averages(path: Path) -> list[mne.Evoked]:
     return [evoked for evoked in mne.read_evokeds(path) if evoked.kind == "average"]
 
 
-def _choose(evokeds: list[mne.Evoked], conditions: list[str] | None) -> list[mne.Evoked]:
-    names = [evoked.comment or "" for evoked in evokeds]
+def _read_epochs(path: Path) -> mne.BaseEpochs:
+    return mne.read_epochs(path, preload=False)
+
+
+def _choose_epochs(epochs: mne.BaseEpochs, conditions: list[str] | None) -> list[Array]:
+    """Return which epochs each condition has. As in MNE, "left" also takes "auditory/left"."""
+    names, masks = list(epochs.event_id), []
+    for condition in conditions or [names[row] for row in _choose(names, None, "conditions")]:
+        tagged = [name for name in names if set(condition.split("/")) <= set(name.split("/"))]
+        chosen = tagged or [names[row] for row in _choose(names, [condition], "conditions")]
+        masks.append(np.isin(epochs.events[:, 2], [epochs.event_id[name] for name in chosen]))
+        if not masks[-1].any():
+            raise ValueError(f"--condition: no epoch of {condition!r} is left in the file.")
+    if np.sum(masks, axis=0).max() > 1:
+        raise ValueError("--condition names some epochs twice. Choose others.")
+    return masks
+
+
+def _choose(names: list[str], conditions: list[str] | None, what: str) -> list[int]:
     listing = ", ".join(f"{index} {name!r}" for index, name in enumerate(names))
-    if conditions is None and len(evokeds) > 1:
-        raise ValueError(f"The file holds several averages. Choose with --condition: {listing}.")
+    if conditions is None and len(names) > 1:
+        raise ValueError(f"The file holds several {what}. Choose with --condition: {listing}.")
     rows = []
     for condition in conditions or [names[0]]:
         # A name comes first, since conditions are often named after their event numbers.
@@ -103,10 +106,10 @@ def _choose(evokeds: list[mne.Evoked], conditions: list[str] | None) -> list[mne
             rows.append(int(condition))
         else:
             problem = "is the name of several" if condition in names else "is none of the"
-            raise ValueError(f"--condition {condition!r} {problem} averages: {listing}.")
+            raise ValueError(f"--condition {condition!r} {problem} {what}: {listing}.")
     if len(set(rows)) < len(rows):
         raise ValueError("--condition names an average twice, which would count its trials twice.")
-    return [evokeds[row] for row in rows]
+    return rows
 
 
 def _weights(words: list[str], count: int) -> str | list[float]:
@@ -124,18 +127,21 @@ def _weights(words: list[str], count: int) -> str | list[float]:
     return weights
 
 
-def _combine(evokeds: list[mne.Evoked], weights: str | list[float]) -> mne.Evoked:
+def _combine(evokeds: list[mne.Evoked], words: list[str]) -> mne.Evoked:
+    weights = _weights(words, len(evokeds))
+    if len(evokeds) == 1 and weights == "nave":
+        return evokeds[0]
     if any(not np.array_equal(evoked.times, evokeds[0].times) for evoked in evokeds):
         raise ValueError("The conditions cover different times. Crop them alike, or choose one.")
     return mne.combine_evoked(evokeds, weights)
 
 
-def _subtract_baseline(evoked: mne.Evoked, args: Namespace, corrected: bool) -> None:
-    if args.baseline is not None:
-        if args.no_baseline:
+def _subtract_baseline(inst: mne.Evoked | mne.BaseEpochs, args: Namespace) -> None:
+    if args.no_baseline:
+        if args.baseline is not None:
             raise ValueError("--baseline and --no-baseline contradict each other. Give one.")
-        start, end = (_check_time("--baseline", time, evoked) for time in args.baseline)
-        evoked.apply_baseline((start, end))
-    # A single sample before the stimulus would add its noise to all the others.
-    elif not (args.no_baseline or corrected) and (evoked.times < 0).sum() > 1:
-        evoked.apply_baseline((None, min(0, evoked.times[-1])))
+        return
+    evoked = inst if isinstance(inst, mne.Evoked) else inst.average()
+    interval = baseline_interval(evoked, args.baseline or "auto", quiet_samples(evoked))
+    if interval is not None:
+        inst.apply_baseline(interval)

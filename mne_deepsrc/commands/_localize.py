@@ -1,6 +1,7 @@
 """``mne-deepsrc localize``: from a user's files to an estimate, a fit and a report."""
 
 import os
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,17 @@ import mne
 
 import mne_deepsrc as ds
 
-from .._utils.checks import check_number
 from ..forward._geometry import read_trans
 from ..inverse.common._prepare import make_whitener
-from ..inverse.hierarchical._calls import _check_sparsity
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..io._files import atomic_write
 from ..source_space._anatomy import load_image, subject_file, subject_folder
 from ..viz._report import html_table
-from ._data import crop, prepare_evoked, read_input
-from ._head import plan_bem
+from ..workflow._cache import Cache
+from ..workflow._files import read_input
+from ..workflow._head import plan_head
+from ..workflow._localize import fit_data, fit_options
+from ._data import read_data
 from ._output import check_output, save_report, say
 
 _ENDINGS = dict(stc="stc.h5", src="src.fif.gz", fit="fit.h5", report="report.html", fwd="fwd.h5")
@@ -27,66 +29,66 @@ _ENDINGS = dict(stc="stc.h5", src="src.fif.gz", fit="fit.h5", report="report.htm
 
 def run(args: Namespace) -> None:
     """Check everything that is quick to check, and then compute and save."""
-    folder = subject_folder(args.subject, args.subjects_dir)
-    paths = _outputs(args)
-    options = _method_options(args)
-    whole = prepare_evoked(args)
-    evoked = crop(whole, args.tmin, args.tmax)
-    noise_cov = read_input("--cov", args.cov, mne.read_cov, "a covariance")
+    if args.subject is not None:
+        subject_folder(args.subject, args.subjects_dir)
+    paths, options, cache = _outputs(args), _method_options(args), _cache(args)
+    data = read_data(args)
+    evoked = data.evoked
     trans = args.trans
-    if trans != "fsaverage":
-        trans = read_input(
-            "--trans", Path(trans).expanduser(), read_trans, "a head-to-MRI transform"
-        )
-    # The baseline, which the window leaves out, shows whether the covariance suits the data.
-    whitener = make_whitener(whole.info, noise_cov, rank=args.rank)
-    whitener.whiten_evoked(whole)
-    # Channels that the covariance lacks would only cost time, or a BEM of three layers.
-    references = mne.pick_types(evoked.info, meg=False, ref_meg=True, exclude=())
-    evoked.pick(sorted([*whitener.rows(evoked.ch_names), *references]))
+    if trans not in (None, "fsaverage"):
+        path = Path(trans).expanduser()
+        trans = read_input("--trans", path, read_trans, "a head-to-MRI transform")
+    choices = "subject subjects_dir bem conductivity ico structures hippocampus mindist".split()
+    head = plan_head(data.sensors, trans=trans, **_given(args, *choices))
+    folder = head.folder
     image = _image(args, folder)
-    origin, make_bem = plan_bem(args, folder, evoked.info)
+    whitener = make_whitener(evoked.info, data.noise_cov, rank=args.rank)
     given = {
-        "Data": f"{evoked.comment or 'unnamed'}, from {args.evoked}",
+        "Data": f"{evoked.comment or 'unnamed'}, from {args.file or args.evoked}",
         "Trials": f"{evoked.nave:g}",
-        "Window": f"{1000 * evoked.times[0]:z.1f} to {1000 * evoked.times[-1]:z.1f} ms",
+        "Window": f"{1000 * data.tmin:z.1f} to {1000 * data.tmax:z.1f} ms",
         "Band": f"{evoked.info['highpass']:.3g} to {evoked.info['lowpass']:.4g} Hz",
         "Channels": f"{len(whitener.ch_names)} of rank {whitener.rank}",
-        "Head model": origin,
+        "Head model": head.conductor.words,
     }
     say("\n".join(f"{name}: {value}" for name, value in given.items()))
 
-    say("[1/4] Dividing the brain")
-    anatomy = _given(args, "structures", "hippocampus")
-    src = ds.setup_hierarchical_source_space(folder.name, folder.parent, **anatomy)
-    say("[2/4] Computing its fields")
-    kinds = set(whitener.ch_types)
-    fwd = ds.make_division_forward(
-        evoked.info, trans, src, make_bem(), meg=bool(kinds - {"eeg"}), eeg="eeg" in kinds,
-        mindist=args.mindist, n_jobs=args.n_jobs,
-    )  # fmt: skip
-    say("[3/4] Searching")
-    fit = ds.fit_hierarchical_sp(evoked, fwd, noise_cov, rank=args.rank, **options)
-    say("[4/4] Saving")
+    fwd = head.make_forward(cache, args.n_jobs, say)
+    say("Searching")
+    fit = fit_data(data, fwd, folder.parent, head.assumptions, args.rank, options)
+    say("Saving")
     _save(fit, fwd, paths, args)
     given |= {
         "Command": args.line,
         "Versions": f"mne-deepsrc {ds.__version__}, MNE {mne.__version__}",
     }
-    report = mne.Report(title=f"Sources of {args.subject}", subjects_dir=folder.parent)
+    report = mne.Report(title=f"Sources of {_name(args)}", subjects_dir=folder.parent)
     ds.viz.add_to_report(report, fit, image=image)
     table = html_table({"Setting": given, "Value": given.values()})
     report.add_html(table, "Settings", section="What the search was given", tags="input")
-    window = (evoked.times[0], evoked.times[-1])
-    figure = whole.plot(whitener.ch_names, spatial_colors=False, highlight=window, show=False)
+    window = (data.tmin, data.tmax)
+    shown = [name for name in whitener.ch_names if name in fwd.ch_names]
+    figure = evoked.plot(shown, spatial_colors=False, highlight=window, show=False)
     report.add_figure(figure, "Sensors", section="What the search was given", tags="input")
     plt.close(figure)
     save_report(report, paths["report"], args.overwrite)
     say(f"\n{fit.summary()}\n\n" + "\n".join(f"Saved {path}" for path in paths.values()))
 
 
+def _name(args: Namespace) -> str:
+    """Return the subject, or without one the file's name less its ending."""
+    path = args.file or args.evoked
+    return args.subject or re.sub(r"([-_](ave|epo))?\.fif(\.gz)?$", "", path.name)
+
+
+def _cache(args: Namespace) -> Cache:
+    if args.no_cache and args.cache:
+        raise ValueError("--cache and --no-cache contradict each other. Give one.")
+    return Cache(args.cache or not args.no_cache)
+
+
 def _outputs(args: Namespace) -> dict[str, Path]:
-    name = f"{args.subject}-deepsrc"
+    name = f"{_name(args)}-deepsrc"
     prefix = os.path.expanduser(args.out or name)
     if os.path.isdir(prefix) or prefix.endswith(("/", os.sep)):
         prefix = os.path.join(prefix, name)
@@ -106,11 +108,6 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
 
 def _method_options(args: Namespace) -> dict[str, Any]:
     options = _given(args, "method", "deep_threshold", "model_error", "lambda2")
-    limits = dict(
-        deep_threshold=(0, None), model_error=(0.01, 1), lambda2=(0, None), mindist=(0, 50)
-    )
-    for name, value in _given(args, *limits).items():
-        check_number(f"--{name.replace('_', '-')}", value, *limits[name])
     if args.n_jobs == 0:
         raise ValueError("--n-jobs must not be 0. Give a number of threads, or -1 for every core.")
     if args.sparsity not in (None, ["auto"]):
@@ -118,8 +115,7 @@ def _method_options(args: Namespace) -> dict[str, Any]:
             raise ValueError("--sparsity must be auto, or one or two whole numbers.")
         counts = tuple(map(int, args.sparsity))
         options["sparsity"] = counts if len(counts) == 2 else counts[0]
-        _check_sparsity(options["sparsity"], args.method)
-    return options
+    return fit_options(**options)
 
 
 def _image(args: Namespace, folder: Path) -> Any:

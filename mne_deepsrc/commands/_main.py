@@ -17,6 +17,16 @@ _OPTIONS = {
     r"Check subject and subjects_dir": "Check --subject and --subjects-dir",
     r'Add them to info\["bads"\]': "List them after --bads",
     r"method='evidence'": "--method evidence",
+    r"\b(tmin|tmax|baseline)=(?=[-\d])": r"--\1 ",
+    r"^model_error must": "--model-error must",
+    r"^deep_threshold must": "--deep-threshold must",
+    r"^(Each of )?(lambda2|mindist|conductivity) (must|takes)": r"\1--\2 \3",
+    r"^conductivity and ico (.*) with bem": r"--conductivity and --ico \1 with --bem",
+    r"(Check|or pass) (bem|trans)\.": r"\1 --\2.",
+    r'pass a file or "sphere" as bem': "give --bem FILE or --bem sphere",
+    r"pass ico=4": "use --ico 4",
+    r"Pick the MEG channels": "Use --channels meg",
+    r"Pass another cache": "Give another --cache, or --no-cache",
 }
 
 

@@ -41,11 +41,13 @@ def make_parser() -> argparse.ArgumentParser:
     summary = "simulate cortex and thalamus on the template head, find them and write a report"
     demo = commands.add_parser("demo", help=summary, description=f"Offline: {summary}.")
     _add_demo(demo.add_argument)
-    summary = "find the sources of an average, and save the estimate, the fit and a report"
+    summary = "find the sources of an average or epochs, and save the estimate, fit and report"
     localize = commands.add_parser(
         "localize", help=summary, description=f"{summary.capitalize()}. Times are in seconds."
     )
-    _add_inputs(localize.add_argument_group("inputs").add_argument)
+    inputs = localize.add_argument_group("inputs")
+    _add_file(inputs.add_mutually_exclusive_group(required=True).add_argument)
+    _add_inputs(inputs.add_argument)
     _add_data(localize.add_argument_group("data, prepared in this order").add_argument)
     _add_head(localize.add_argument_group("head model").add_argument)
     _add_method(localize.add_argument_group("method").add_argument)
@@ -67,12 +69,18 @@ def _add_demo(add: Callable) -> None:
         help="where the template head is kept (default: in MNE's data folder)")
 
 
+def _add_file(add: Callable) -> None:
+    add("file", nargs="?", type=_path, metavar="FILE",
+        help="the averages (-ave.fif) or epochs (-epo.fif); give it before the options")
+    add("--evoked", type=_path, metavar="FILE", help="the same, as an option")
+
+
 def _add_inputs(add: Callable) -> None:
-    add("--evoked", type=_path, required=True, metavar="FILE", help="the averages (-ave.fif)")
-    add("--cov", type=_path, required=True, metavar="FILE",
-        help="the noise covariance of single trials (-cov.fif)")
-    add("--trans", required=True, metavar="FILE", help="head to MRI (-trans.fif), or fsaverage")
-    add("--subject", required=True, metavar="NAME", help="the FreeSurfer subject")
+    add("--cov", type=_path, metavar="FILE",
+        help="the noise covariance of single trials (default: estimated from the data)")
+    add("--trans", metavar="FILE",
+        help="head to MRI (-trans.fif), or fsaverage (default: fitted to the digitised points)")
+    add("--subject", metavar="NAME", help="the FreeSurfer subject (default: a scaled template)")
     add("--subjects-dir", type=_path, metavar="DIR", help="its parent (default: SUBJECTS_DIR)")
 
 
@@ -85,7 +93,8 @@ def _add_data(add: Callable) -> None:
         help="the kinds to use (default: all)")
     add("--bads", nargs="+", default=[], metavar="NAME", help="further bad channels")
     add("--baseline", nargs=2, type=number_or_none, metavar=("START", "END"),
-        help="none is an open end (default: the file's own, or else all before time 0)")
+        help="none is an open end (default: the file's own, or else all before time 0 and "
+        "any stimulus artifact)")
     add("--no-baseline", action="store_true", help="subtract no baseline")
     add("--highpass", type=number, metavar="HZ", help="the lower edge of a filter")
     add("--lowpass", type=number, metavar="HZ", help="the upper edge of a filter")
@@ -100,13 +109,17 @@ def _add_head(add: Callable) -> None:
     add("--conductivity", nargs="+", type=number, metavar="S_PER_M",
         help="build the BEM with these, for brain or for brain, skull and scalp (0.3 0.006 0.3)")
     add("--ico", type=int, choices=(2, 3, 4),
-        help="build the BEM with 320, 1280 or 5120 triangles a surface (default: 4)")
+        help="build the BEM with 320, 1280 or 5120 triangles a surface (default: 4, or 3 for "
+        "the template)")
     add("--structures", nargs="+", metavar="NAME",
         help="the deep structures, such as: default Inferior-Colliculus")
     add("--hippocampus", choices=("surface", "volume"), help="its model (default: surface)")
     add("--mindist", type=number, default=5.0, metavar="MM",
         help="from sources to the inner skull (default: 5)")
     add("--n-jobs", type=int, metavar="N", help="threads for the forward; -1 is every core")
+    add("--cache", type=_path, metavar="DIR",
+        help="where slow steps are kept for later runs (default: in MNE's data folder)")
+    add("--no-cache", action="store_true", help="keep none of them")
 
 
 def _add_method(add: Callable) -> None:
@@ -124,7 +137,7 @@ def _add_method(add: Callable) -> None:
 def _add_outputs(add: Callable) -> None:
     add("--out", metavar="PREFIX",
         help="write PREFIX-stc.h5, -src.fif.gz, -fit.h5 and -report.html "
-        "(default: SUBJECT-deepsrc)")
+        "(default: SUBJECT-deepsrc, or FILE-deepsrc with no subject)")
     add("--vector", action="store_true", help="save moments along the head's axes, not magnitudes")
     add("--save-forward", action="store_true", help="also write PREFIX-fwd.h5")
     add("--image", metavar="NAME",

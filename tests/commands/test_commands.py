@@ -10,8 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_deepsrc as ds
-from mne_deepsrc.commands._data import crop, prepare_evoked
-from mne_deepsrc.commands._head import plan_bem
+from mne_deepsrc.commands._data import read_data
 from mne_deepsrc.commands._main import main
 from mne_deepsrc.commands._parser import make_parser
 
@@ -20,7 +19,7 @@ NAME = "=<i>left & early"
 
 
 @pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
+def _in_an_empty_folder(tmp_path, monkeypatch, own_data_folder):
     monkeypatch.chdir(tmp_path)
 
 
@@ -104,7 +103,8 @@ def test_localize(localize, tmp_path, capsys):
 )
 def test_average_baseline_and_window(localize, files, words, weights, nave):
     args = localize("--condition", "0", "right", "--baseline", "none", "-0.05", *words)
-    evoked = crop(prepare_evoked(make_parser().parse_args(args)), 0.01, 0.02)
+    prepared = read_data(make_parser().parse_args([*args, "--tmin", "0.01", "--tmax", "0.02"]))
+    evoked = prepared.evoked.crop(prepared.tmin, prepared.tmax)
     data = sum(w * e.data for w, e in zip(weights, mne.read_evokeds(files / "two-ave.fif")))
     assert_allclose(evoked.data, (data - data[:, :51].mean(axis=1, keepdims=True))[:, 110:121])
     assert evoked.nave == pytest.approx(nave)
@@ -113,32 +113,54 @@ def test_average_baseline_and_window(localize, files, words, weights, nave):
 def test_filter_and_default_baseline(localize):
     def prepare(*words):
         args = localize("--condition", "1", "--channels", "eeg", *words)
-        return prepare_evoked(make_parser().parse_args(args)).data
+        return read_data(make_parser().parse_args(args)).evoked.data
 
     assert_allclose(prepare()[:, :101].mean(axis=1), 0, atol=1e-15)
     assert np.abs(prepare("--no-baseline")[:, :101].mean(axis=1)).max() > 1e-6
     assert np.diff(prepare("--lowpass", "100")).std() < 0.3 * np.diff(prepare()).std()
 
 
-def test_a_bem_is_found_or_built(localize, subject, bem, info, tmp_path):
-    folder = tmp_path / subject
-    (folder / "bem").mkdir(parents=True)
-    args, meg = make_parser().parse_args(localize()), mne.pick_info(info, [0, 1, 2])
-    with pytest.raises(FileNotFoundError, match="inner_skull.surf to build one from"):
-        plan_bem(args, folder, meg)
-    for name, surface in zip(("outer_skin", "outer_skull", "inner_skull"), bem["surfs"]):
-        mne.write_surface(folder / "bem" / f"{name}.surf", 1000 * surface["rr"], surface["tris"])
-    model = mne.make_bem_model(subject, 2, [0.3], tmp_path)
-    mne.write_bem_surfaces(folder / "bem" / "a-bem.fif", model)
-    words, make = plan_bem(args, folder, meg)
-    assert words.endswith("a-bem.fif, solved now")
-    mne.write_bem_solution(folder / "bem" / "a-bem-sol.fif", make())
-    words, make = plan_bem(args, folder, meg)
-    assert words.endswith("a-bem-sol.fif") and make()["solution"].shape == (162, 162)
-    assert "(3 × 1280 triangles)" in plan_bem(args, folder, info)[0]  # EEG needs three layers
-    args.bem = str(folder / "bem" / "a-bem-sol.fif")
-    with pytest.raises(ValueError, match="EEG needs a BEM of three layers"):
-        plan_bem(args, folder, info)
+@pytest.fixture(scope="module")
+def epochs_file(files):
+    """Sixty trials of the electrodes, of which the two "left" kinds hold the dipole."""
+    evoked = mne.read_evokeds(files / "two-ave.fif", 1, baseline=(None, 0)).pick("eeg")
+    events = np.column_stack([1000 * np.arange(60), np.zeros(60, int), 1 + np.arange(60) % 3])
+    data = np.random.default_rng(1).normal(0, 1e-6, (60, *evoked.data.shape))
+    course = np.exp(-0.5 * ((evoked.times - 0.04) / 0.01) ** 2)
+    data[events[:, 2] < 3] += np.outer(evoked.data @ course / (course @ course), course)
+    kinds = {"tone/left": 1, "flash/left": 2, "right": 3}
+    epochs = mne.EpochsArray(data, evoked.info, events, evoked.times[0], kinds)
+    epochs.save(files / "trials-epo.fif")
+    return files / "trials-epo.fif"
+
+
+def test_one_file_of_epochs_is_enough(epochs_file, subjects_dir, tmp_path, capsys):
+    options = "--condition left --structures Left-Thalamus --tmax 0.08 --ico 2 --subjects-dir"
+    assert main(["localize", str(epochs_file), *options.split(), str(subjects_dir)]) == 0
+    out, err = capsys.readouterr()
+    assert "Trials: 40" in out and not err
+    fit = ds.read_hierarchical_fit(tmp_path / "trials-deepsrc-fit.h5")
+    found = np.array(list(fit.get_positions().values()))
+    assert np.linalg.norm(found - DIPOLE, axis=1).min() < 0.015 and not fit.deep_structures
+
+
+def test_a_difference_of_epochs_and_their_filtered_noise(epochs_file):
+    def prepare(words):
+        return read_data(make_parser().parse_args(["localize", str(epochs_file), *words.split()]))
+
+    difference = prepare("--condition left 2 --weights 1 -1 --no-baseline")
+    epochs = mne.read_epochs(epochs_file)
+    expected = epochs["left"].average().data - epochs["right"].average().data
+    assert_allclose(difference.evoked.data, expected, atol=1e-12)
+    assert difference.evoked.nave == pytest.approx(1 / (1 / 40 + 1 / 20))
+    wide, narrow = (
+        prepare(f"--condition right {more}").noise_cov for more in ("", "--lowpass 100")
+    )
+    assert np.trace(narrow.data) / np.trace(wide.data) == pytest.approx(0.22, abs=0.04)
+    with pytest.raises(ValueError, match="several conditions. Choose with --condition: 0 'tone"):
+        prepare("")
+    with pytest.raises(ValueError, match="some epochs twice"):
+        prepare("--condition left tone")
 
 
 @pytest.mark.parametrize(
@@ -148,14 +170,14 @@ def test_a_bem_is_found_or_built(localize, subject, bem, info, tmp_path):
         ("--condition up", 1, "'up' is none of the averages"),
         ("--condition 1 right", 1, "names an average twice"),
         ("--condition 0 1 --weights 1", 1, "--weights must be"),
-        ("--condition 0 --tmax 80", 1, "Give times in seconds"),
+        ("--condition 0 --tmax 80", 1, "--tmax 80 is outside the data"),
         ("--condition 0 --tmin 0.05 --tmax 0.01", 1, "must not be after"),
         ("--condition 0 --lowpass 900", 1, "below 500 Hz"),
         ("--condition 0 --channels grad", 1, "no grad channel"),
         ("--condition 0 --bads nose", 1, "no channel 'nose'"),
         ("--condition 0 --cov {files}/two-ave.fif", 1, "is not a covariance"),
         ("--condition 0 --trans {files}/noise-cov.fif", 1, "Check --trans"),
-        ("--condition 0 --conductivity 0.3", 1, "takes three values"),
+        ("--condition 0 --conductivity 0.3", 1, "--conductivity takes three values"),
         ("--condition 0 --image T2.mgz", 1, "T2.mgz is missing"),
         ("--evoked {files}/cut-ave.fif", 1, "truncated"),
         ("--evoked absent-ave.fif", 1, "There is no file absent-ave.fif"),
@@ -164,6 +186,7 @@ def test_a_bem_is_found_or_built(localize, subject, bem, info, tmp_path):
         ("--model-error 15", 1, "--model-error must be"),
         ("--out taken", 1, "taken-report.html exists. Pass --overwrite"),
         ("--out absent/a", 1, "The folder absent does not exist"),
+        ("--no-cache --cache here", 1, "contradict each other"),
         ("--tmin nan", 2, "invalid number value"),
         ("--method best", 2, "invalid choice"),
     ],
@@ -175,7 +198,7 @@ def test_errors_are_one_line_and_come_before_the_work(
     assert main(localize(*(word.format(files=files) for word in words.split()))) == code
     out, err = capsys.readouterr()
     assert err.startswith("mne-deepsrc: error: ") and err.count("\n") == 1 and message in err
-    assert "[1/4]" not in out and [path.name for path in tmp_path.iterdir()] == [
+    assert "Dividing" not in out and [path.name for path in tmp_path.iterdir()] == [
         "taken-report.html"
     ]
 

@@ -1,0 +1,60 @@
+"""The time of ds.localize on a 64-channel average, beside MNE's own steps on the same template."""
+
+import tempfile
+from functools import partial
+
+import mne
+import numpy as np
+from _harness import start, timed
+
+import mne_deepsrc as ds
+
+
+def average(montage: str, seed: int) -> mne.Evoked:
+    """Return a cortical source in noise, with nothing but a standard montage's positions."""
+    info = ds.datasets.make_template_info(meg=None, eeg=montage, sfreq=250.0)
+    times = np.arange(-50, 75) / 250
+    source = ds.CorticalSource(4e-8 * np.exp(-(((times - 0.1) / 0.03) ** 2)), pos="random")
+    folder = ds.datasets.make_template_subject()
+    evoked, _ = ds.simulate_sources(
+        info,
+        "fsaverage",
+        ds.datasets.make_template_bem(),
+        source,
+        subject=folder.name,
+        subjects_dir=folder.parent,
+        tmin=times[0],
+        noise_cov=ds.datasets.make_template_covariance(info),
+        nave=200,
+        rng=seed,
+    )
+    return evoked.set_montage(None).set_montage(montage)
+
+
+def minimum_norm(evoked: mne.Evoked) -> mne.SourceEstimate:
+    """Do what MNE's tutorial on EEG with a template does, on the cortex alone."""
+    folder = ds.datasets.make_template_subject()
+    src = mne.setup_source_space(folder.name, subjects_dir=folder.parent, add_dist="patch")
+    fwd = mne.make_forward_solution(evoked.info, "fsaverage", src, ds.datasets.make_template_bem())
+    cov = mne.make_ad_hoc_cov(evoked.info)
+    inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov)
+    return mne.minimum_norm.apply_inverse(evoked, inverse)
+
+
+def main() -> None:
+    start()
+    runs = {
+        "Empty cache": average("GSN-HydroCel-64_1.0", 0),
+        "New sensors": average("biosemi64", 1),
+        "The same sensors again": average("biosemi64", 2),
+    }
+    peer = timed(partial(minimum_norm, runs["New sensors"]))[1]
+    print(f"MNE's minimum norm: {peer:.1f} s")
+    with tempfile.TemporaryDirectory() as cache:
+        for name, evoked in runs.items():
+            seconds = timed(partial(ds.localize, evoked, cache=cache))[1]
+            print(f"{name}: {seconds:.1f} s, {seconds / peer:.2f} of MNE's")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,188 @@
+"""From an average or epochs to the average that is fitted, its window and its noise."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from .._utils.checks import check_number, check_type
+from .._utils.typing import Array, PathLike
+from ..forward._electrodes import check_not_csd
+from ..inverse.common._baseline import quiet_samples
+from ..inverse.common._prepare import check_evoked, make_whitener
+from ._files import read_input
+from ._noise import N_FOLDS, baseline_covariance, trial_covariance
+
+Baseline = str | tuple[float | None, float | None] | None
+# Fewer samples of an average than this give its noise level no better than a guess does.
+_FEWEST_SAMPLES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """An uncropped average, the window to fit in s, and the noise of its single trials."""
+
+    evoked: mne.Evoked
+    tmin: float
+    tmax: float
+    noise_cov: mne.Covariance
+    assumptions: list[str]
+
+    @property
+    def sensors(self) -> mne.Info:
+        """The info without the kinds of sensor that the covariance lacks, which need no fields."""
+        info = self.evoked.info.copy()
+        used = make_whitener(info, self.noise_cov)
+        eeg = "eeg" in used.ch_types
+        meg = set(used.ch_types) != {"eeg"}
+        info["bads"] = [name for name in info["ch_names"] if name not in used.ch_names]
+        picks = mne.pick_types(info, meg=meg, eeg=eeg, ref_meg=meg, exclude=())
+        return mne.pick_info(info, picks, verbose="error")
+
+
+def prepare_data(
+    inst: mne.Evoked | mne.BaseEpochs,
+    tmin: float | None = 0.0,
+    tmax: float | None = None,
+    noise_cov: mne.Covariance | PathLike | None = None,
+    baseline: Baseline = "auto",
+) -> Data:
+    """Average, subtract the baseline and find the noise. ``inst`` is left as it is."""
+    remedy = "Pick one condition of a list, and cut raw data into epochs first."
+    check_type("inst", inst, (mne.Evoked, mne.BaseEpochs), remedy)
+    check_not_csd(inst.info, inst.ch_names)
+    tmin, tmax = check_window(inst.times, inst.info["sfreq"], tmin, tmax)
+    if isinstance(noise_cov, str | os.PathLike):
+        path = Path(noise_cov).expanduser()
+        noise_cov = read_input("noise_cov", path, mne.read_cov, "a covariance")
+    evoked, assumptions = _average(inst)
+    # This names what is wrong with the channels before anything is computed from them.
+    make_whitener(evoked.info, noise_cov).whiten_evoked(evoked.copy().crop(tmin, tmax))
+    quiet = quiet_samples(evoked)
+    before = quiet & (evoked.times <= tmin)
+    if before.sum() >= _FEWEST_SAMPLES:  # a window that starts before 0 may hold a response there
+        quiet = before
+    as_given = evoked.data.copy()
+    interval = baseline_interval(evoked, baseline, quiet)
+    if interval is not None:
+        evoked.apply_baseline(interval, verbose="error")
+        if baseline == "auto":
+            assumptions.append(f"The mean from {_span(evoked.times[quiet])} was subtracted.")
+    if noise_cov is None:
+        trials = None
+        if isinstance(inst, mne.BaseEpochs) and evoked.nave >= N_FOLDS:
+            trials = _deviations(inst, evoked, as_given, interval is not None)
+        noise_cov, said = _estimate_noise(evoked, trials, quiet)
+        assumptions.append(said)
+    return Data(evoked, tmin, tmax, noise_cov, assumptions)
+
+
+def check_time(name: str, time: float, times: Array, sfreq: float) -> float:
+    """Return a time that lies within the data, to one sample."""
+    time = check_number(name, time)
+    if not times[0] - 1 / sfreq <= time <= times[-1] + 1 / sfreq:
+        raise ValueError(
+            f"{name}={time:g} is outside the data, which run from {times[0]:.4g} to "
+            f"{times[-1]:.4g} s. Give times in seconds."
+        )
+    return float(np.clip(time, times[0], times[-1]))
+
+
+def check_window(
+    times: Array, sfreq: float, tmin: float | None, tmax: float | None
+) -> tuple[float, float]:
+    """Return the window. None is an end of the data, and so is a start of 0 that they lack."""
+    end = float(times[-1]) if tmax is None else check_time("tmax", tmax, times, sfreq)
+    if tmin is None or (tmin == 0 and (times[0] > 0 or end < -0.5 / sfreq)):
+        return float(times[0]), end
+    start = check_time("tmin", tmin, times, sfreq)
+    if start > end:
+        raise ValueError(f"tmin={start:g} must not be after tmax={end:g}.")
+    return start, end
+
+
+def baseline_interval(
+    evoked: mne.Evoked, baseline: Baseline, quiet: Array
+) -> tuple[float, float] | None:
+    """Return the times whose mean is to be subtracted, or None; ``quiet`` marks the noise."""
+    times, sfreq = evoked.times, evoked.info["sfreq"]
+    if baseline is None:
+        return None
+    if isinstance(baseline, tuple | list | np.ndarray) and len(baseline) == 2:
+        start, end = (
+            float(edge) if time is None else check_time("baseline", time, times, sfreq)
+            for time, edge in zip(baseline, times[[0, -1]])
+        )
+        return start, end
+    if not isinstance(baseline, str) or baseline != "auto":
+        raise ValueError(f"baseline must be 'auto', None or (start, end); got {baseline!r}.")
+    if quiet.sum() < 3:  # so few samples would add their noise to all the others
+        return None
+    if evoked.baseline is not None:
+        # The user's own choice stands, unless it took in an artifact.
+        start, end = evoked.baseline
+        taken = (times > start - 0.5 / sfreq) & (times < min(end, 0) + 0.5 / sfreq)
+        if quiet_samples(evoked)[taken].all():
+            return None
+    return float(times[quiet][0]), float(times[quiet][-1])
+
+
+def _average(inst: mne.Evoked | mne.BaseEpochs) -> tuple[mne.Evoked, list[str]]:
+    if isinstance(inst, mne.Evoked):
+        check_evoked(inst)
+        if inst.kind != "average":
+            raise ValueError(f"inst holds a {inst.kind}. Pass the average.")
+        return inst.copy(), []
+    if not len(inst.events):
+        raise ValueError("No epoch is left. Check the rejection limits and the chosen events.")
+    evoked = (inst if inst.preload else inst.copy()).average()
+    if not evoked.nave:
+        raise ValueError("Every epoch was rejected. Check the rejection limits.")
+    count = len(np.unique(inst.events[:, 2]))
+    return evoked, [f"The epochs of {count} kinds of event were averaged."] if count > 1 else []
+
+
+def _deviations(
+    epochs: mne.BaseEpochs, evoked: mne.Evoked, average: Array, rebased: bool
+) -> Iterator[Array]:
+    """Yield each trial less the average, which removes all that is locked to the stimulus."""
+    rows = [epochs.ch_names.index(name) for name in evoked.ch_names]
+    correction = np.sqrt(evoked.nave / (evoked.nave - 1))
+    for trial in epochs.get_data(copy=False) if epochs.preload else epochs.copy():
+        deviation = correction * (trial[rows] - average)
+        # Identical trials differ from their average by rounding alone.
+        deviation[np.abs(deviation) < 1e-12 * np.abs(average)] = 0
+        if rebased:
+            mne.baseline.rescale(
+                deviation, evoked.times, evoked.baseline, copy=False, verbose="error"
+            )
+        yield deviation
+
+
+def _estimate_noise(
+    evoked: mne.Evoked, trials: Iterator[Array] | None, quiet: Array
+) -> tuple[mne.Covariance, str]:
+    """Return the best covariance that the data allow, and a sentence on where it came from."""
+    enough = quiet.sum() >= _FEWEST_SAMPLES
+    if trials is not None:
+        samples = quiet if enough else np.ones_like(quiet)
+        if (cov := trial_covariance(evoked.info, trials, samples)) is not None:
+            return cov, (
+                f"The noise covariance is that of {evoked.nave} trials about their average, from "
+                f"{_span(evoked.times[samples])}."
+            )
+    if enough and (cov := baseline_covariance(evoked, quiet)) is not None:
+        return cov, (
+            f"The noise covariance is diagonal, from the average's {_span(evoked.times[quiet])}. "
+            "Epochs would give a full one."
+        )
+    return mne.make_ad_hoc_cov(evoked.info, verbose="error"), (
+        "There is no baseline to measure the noise in, so its covariance is MNE's ad hoc one."
+    )
+
+
+def _span(times: Array) -> str:
+    return f"{1000 * times[0]:z.0f} to {1000 * times[-1]:z.0f} ms"

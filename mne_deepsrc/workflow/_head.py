@@ -1,0 +1,188 @@
+"""From sensors, and whatever is known of the head, to a forward."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from .._utils.checks import check_number
+from .._utils.typing import Array, PathLike
+from ..forward._assemble import assemble_forward, drop_points, to_head_frame
+from ..forward._division import check_kept, make_division_forward
+from ..forward._electrodes import bipolar_channels
+from ..forward._geometry import (
+    head_position,
+    read_trans,
+    sensor_positions,
+    unplaced_channels,
+    warn_if_uncompensated,
+)
+from ..source_space._anatomy import image_data, load_image, subject_folder
+from ..source_space._hierarchy import setup_hierarchical_source_space
+from ..source_space._structures import resolve_structures
+from ._cache import Cache, digest, files_digest
+from ._conductor import ConductorPlan, plan_conductor, plan_template_conductor
+from ._placement import Placement, has_meg, place_by_fit, place_by_trans
+from ._template import find_template, scale_bem, scale_source_space, scaled_subject
+
+# What a source space is made from.
+_ANATOMY = (
+    *("surf/?h.white", "surf/?h.sphere*", "label/?h.cortex.label", "label/?h.aparc.annot"),
+    *("mri/aseg.*", "mri/orig.*", "mri/T1.*", "mri/brain.*", "mri/transforms/talairach.xfm"),
+    *("mri/ThalamicNuclei*", "mri/brainstemSsLabels*", "mri/?h.hippoAmygLabels*"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """All that was decided about a head. Planning is quick, and ``make_forward`` does the work."""
+
+    #: The subject that results belong to, and the one that it is a scaled copy of, or itself.
+    folder: Path
+    original: Path
+    placement: Placement
+    conductor: ConductorPlan
+    anatomy: Mapping[str, Any]
+    mindist: float
+    assumptions: list[str]
+
+    def make_forward(
+        self, cache: Cache, n_jobs: int | None = None, say: Callable[[str], None] = logger.info
+    ) -> mne.Forward:
+        """Compute the forward, or read it from the cache. ``say`` is told of each slow step."""
+        info, trans = self.placement.info, self.placement.mri_head_t
+        anatomy = self._anatomy_key()
+        src = cache.get("sources", anatomy, lambda: self._divide(say))
+        if self.placement.scale != 1:
+            scale_source_space(src, self.placement.scale, self.folder)
+        computed = False
+
+        def compute() -> tuple[list[str], Array, Array]:
+            nonlocal computed
+            computed = True
+            bem = self._solve(cache, say)
+            say("Computing the fields")
+            fwd = make_division_forward(info, trans, src, bem, mindist=self.mindist, n_jobs=n_jobs)
+            kept = [np.isin(a["vertno"], b["vertno"]) for a, b in zip(src, fwd["src"])]
+            return fwd.ch_names, np.concatenate(kept), fwd["sol"]["data"]
+
+        head = [anatomy, self.placement.scale, self.conductor.key, self.mindist]
+        names, kept, gain = cache.get("fields", [head, _sensor_key(self.placement)], compute)
+        if not computed:  # the warnings of that computation still hold
+            say("Read the fields from the cache")
+            warn_if_uncompensated(info)
+            check_kept(kept.mean())
+        placed = to_head_frame(src, trans)
+        drop_points(placed, kept)
+        for space in placed:
+            if space["type"] == "vol":
+                space["interpolator"] = space["interpolator"].tocsr()
+        return assemble_forward(info, trans, placed, names, gain)
+
+    def _divide(self, say: Callable[[str], None]) -> mne.SourceSpaces:
+        say("Dividing the brain")
+        name, root = self.original.name, self.original.parent
+        src = setup_hierarchical_source_space(name, root, **self.anatomy)
+        for space in src:
+            if space["type"] == "vol":  # an index of points is far less to keep than one of voxels
+                space["interpolator"] = space["interpolator"].tocsc()
+        return src
+
+    def _solve(self, cache: Cache, say: Callable[[str], None]) -> mne.bem.ConductorModel:
+        say("Preparing the head model")
+        with mne.use_log_level(max(logger.level, logging.WARNING)):
+            if self.conductor.slow:
+                bem = cache.get("bem", self.conductor.key, self.conductor.make)
+            else:
+                bem = self.conductor.make()
+        return bem if bem["is_sphere"] else scale_bem(bem, self.placement.scale)
+
+    def _anatomy_key(self) -> str:
+        folder = self.original
+        files = [path for pattern in _ANATOMY for path in sorted(folder.glob(pattern))]
+        chosen = self.anatomy["structures"], self.anatomy["hippocampus"]
+        structures = []
+        for structure in resolve_structures(*chosen, None)[0]:
+            image = None
+            if structure.image is not None:
+                loaded = load_image(structure.image, folder.name, folder.parent)
+                image = digest([image_data(loaded), loaded.affine, loaded.header.binaryblock])
+            structures.append([repr(replace(structure, image=None)), image])
+        return digest([str(folder), files_digest(files), repr(structures)])
+
+
+def plan_head(
+    info: mne.Info,
+    *,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
+    trans: mne.Transform | PathLike | None = None,
+    bem: mne.bem.ConductorModel | PathLike | None = None,
+    conductivity: Sequence[float] | None = None,
+    ico: int | None = None,
+    structures: Any = "default",
+    hippocampus: str = "surface",
+    mindist: float = 5.0,
+) -> Head:
+    """Use what is given, work out the rest, and refuse what cannot work, before any slow step."""
+    mindist = check_number("mindist", mindist, 0, 50, unit="mm")
+    resolve_structures(structures, hippocampus, None)
+    assumptions = []
+    if subject is None:
+        original = find_template(subjects_dir)
+        assumptions.append(
+            f"With no MRI, the anatomy is the template {original.name!r}, so places can be off by "
+            "a centimetre or more."
+        )
+    else:
+        original = subject_folder(subject, subjects_dir).absolute()
+    if trans is None:
+        # A BEM that the user made fits the template only at its own size.
+        fixed_bem = bem is not None and bem != "sphere"
+        placement = place_by_fit(info, original, scalable=subject is None and not fixed_bem)
+    else:
+        placement = place_by_trans(info, read_trans(trans), original)
+    sensors, left_out = _usable_sensors(placement.info)
+    placement = replace(placement, info=sensors)
+    assumptions += placement.assumptions + left_out
+    if subject is None and bem is None:
+        conductor = plan_template_conductor(original, sensors, conductivity, ico)
+    else:
+        conductor = plan_conductor(bem, original, sensors, conductivity, ico)
+    if bem is None:
+        assumptions.append(f"The head model is {conductor.words}.")
+    folder = original if placement.scale == 1 else scaled_subject(original, placement.scale)
+    anatomy = dict(structures=structures, hippocampus=hippocampus)
+    return Head(folder, original, placement, conductor, anatomy, mindist, assumptions)
+
+
+def _usable_sensors(info: mne.Info) -> tuple[mne.Info, list[str]]:
+    """Return the channels that have fields. Bad ones stay, so that recordings share a forward."""
+    unplaced = set(unplaced_channels(info))
+    eeg = {info["ch_names"][pick] for pick in mne.pick_types(info, eeg=True, exclude=())}
+    dropped, assumptions = unplaced & eeg & set(info["bads"]), []
+    if eeg and eeg <= unplaced and has_meg(info):
+        dropped = eeg
+        assumptions.append("The EEG channels have no positions, and were left out.")
+    info = info.copy()
+    info["bads"] = []
+    dropped |= set(bipolar_channels(info))  # the fit refuses those that are not bad
+    picks = mne.pick_types(info, meg=True, eeg=True, ref_meg=True, exclude=sorted(dropped))
+    info = mne.pick_info(info, picks, verbose="error")
+    for kind in ("meg", "eeg"):
+        sensor_positions(info, kind)
+    return info, assumptions
+
+
+def _sensor_key(placement: Placement) -> str:
+    info = placement.info
+    channels = [(ch["ch_name"], int(ch["kind"]), int(ch["coil_type"])) for ch in info["chs"]]
+    places = np.nan_to_num([ch["loc"] for ch in info["chs"]])
+    compensation = [comp["data"]["data"] for comp in info["comps"]]
+    position = head_position(info) if has_meg(info) else None
+    return digest([repr(channels), places, compensation, position, placement.mri_head_t["trans"]])

@@ -1,0 +1,196 @@
+"""One call from an average or epochs to a fit."""
+
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from .._utils.checks import check_number, check_option, check_type
+from .._utils.typing import PathLike, Verbose
+from ..forward._division import read_division_forward
+from ..forward._geometry import read_trans
+from ..inverse.common._prepare import make_whitener
+from ..inverse.hierarchical._calls import _check_sparsity, fit_hierarchical_sp
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._operator import build_operator
+from ..source_space._gray_matter import recorded_subjects_dir
+from ..source_space._structures import Structure
+from ._cache import Cache
+from ._data import Baseline, Data, prepare_data
+from ._files import read_input
+from ._head import plan_head
+
+
+@mne.verbose
+def localize(
+    inst: mne.Evoked | mne.BaseEpochs,
+    tmin: float | None = 0,
+    tmax: float | None = None,
+    *,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
+    trans: mne.Transform | PathLike | None = None,
+    bem: mne.bem.ConductorModel | PathLike | None = None,
+    noise_cov: mne.Covariance | PathLike | None = None,
+    fwd: mne.Forward | PathLike | None = None,
+    baseline: Baseline = "auto",
+    structures: str | Structure | Sequence[str | int | Structure] = "default",
+    conductivity: Sequence[float] | None = None,
+    method: str = "evidence",
+    sparsity: str | int | tuple[int, int] = "auto",
+    rank: str | dict[str, int] | None = None,
+    model_error: float | None = None,
+    deep_threshold: float | None = None,
+    cache: bool | PathLike = True,
+    n_jobs: int | None = None,
+    verbose: Verbose = None,
+) -> HierarchicalFit:
+    """Find the cortical and deep sources of an average or of epochs, from whatever you have.
+
+    What you pass is used, and the rest is worked out; see :ref:`localize`.
+
+    Parameters
+    ----------
+    inst : mne.Evoked | mne.Epochs
+        The data, with their baseline: do not crop them. Epochs are averaged.
+    tmin, tmax : float | None
+        The window to fit, in s. None is the start or the end of the data.
+    subject : str | None
+        The FreeSurfer subject. None takes a template and scales it to the digitised head.
+    subjects_dir : path-like | None
+        The folder of subjects, where fsaverage is looked for too. None means ``SUBJECTS_DIR``.
+    trans : mne.Transform | path-like | "fsaverage" | None
+        Between the head and MRI frames, in either direction. None fits the digitised points to the
+        scalp, and puts a standard montage on it.
+    bem : mne.bem.ConductorModel | path-like | "sphere" | None
+        The head model. None takes one from the subject's ``bem`` folder, or builds one from the
+        surfaces there.
+    noise_cov : mne.Covariance | path-like | None
+        The noise of single trials. None estimates it from the epochs, or from the baseline of
+        the average.
+    fwd : mne.Forward | path-like | None
+        A finished forward, in place of ``trans``, ``bem``, ``structures`` and ``conductivity``.
+    baseline : "auto" | tuple | None
+        The times whose mean is subtracted, in s, as in MNE. ``"auto"`` keeps a correction that
+        the data have, and otherwise takes the time before 0, less any stimulus artifact.
+    structures : str | Structure | list of (str | int | Structure)
+        The deep structures, as in :func:`setup_hierarchical_source_space`.
+    conductivity : sequence of float | None
+        Build the BEM with these values for brain, skull and scalp, in S/m.
+    method : "evidence" | "pursuit"
+        As in :func:`fit_hierarchical_sp`.
+    sparsity : "auto" | int | (int, int)
+        As in :func:`fit_hierarchical_sp`.
+    rank : None | "info" | "full" | dict
+        The rank of the noise, as in MNE. None estimates it from the covariance.
+    model_error, deep_threshold : float | None
+        As in :func:`fit_hierarchical_sp`. None means its defaults.
+    cache : bool | path-like
+        Where source spaces, BEM solutions and forwards are kept for later calls. True is
+        ``MNE-deepsrc-data/cache`` in MNE's data folder, and False keeps none.
+    n_jobs : int | None
+        The number of threads for the forward, or -1 for every core.
+    verbose : bool | str | int | None
+        MNE's logging level for this call. At ``"info"`` it shows progress and the summary.
+
+    Returns
+    -------
+    fit : HierarchicalFit
+        The sources. Its summary lists what was assumed, and it knows where its anatomy is.
+
+    See Also
+    --------
+    fit_hierarchical_sp
+    """
+    options = fit_options(
+        method=method, sparsity=sparsity, model_error=model_error, deep_threshold=deep_threshold
+    )
+    store = Cache(cache)
+    data = prepare_data(inst, tmin, tmax, noise_cov, baseline)
+    if fwd is None:
+        head = plan_head(
+            data.sensors,
+            subject=subject,
+            subjects_dir=subjects_dir,
+            trans=trans,
+            bem=bem,
+            conductivity=conductivity,
+            structures=structures,
+        )
+        fwd, assumptions = head.make_forward(store, n_jobs), head.assumptions
+        root: Path | None = head.folder.parent
+    else:
+        fwd = _read_forward(fwd)
+        root = _anatomy_of(fwd, subject, subjects_dir, trans)
+        assumptions = []
+        if bem is not None or conductivity is not None or structures != "default":
+            assumptions.append("The forward was used as given, with its own head and structures.")
+    logger.info("Searching")
+    return fit_data(data, fwd, root, assumptions, rank, options)
+
+
+def fit_options(**given: Any) -> dict[str, Any]:
+    """Check the fit's options before any slow step, and leave out those that are None."""
+    options = {name: value for name, value in given.items() if value is not None}
+    check_option("method", options["method"], ("evidence", "pursuit"))
+    _check_sparsity(options.get("sparsity", "auto"), options["method"])
+    limits = dict(deep_threshold=(0, None), model_error=(0.01, 1), lambda2=(0, None))
+    for name in limits.keys() & options.keys():
+        check_number(name, options[name], *limits[name])
+    return options
+
+
+def fit_data(
+    data: Data,
+    fwd: mne.Forward,
+    subjects_dir: Path | None,
+    assumptions: list[str],
+    rank: str | dict[str, int] | None,
+    options: dict[str, Any],
+) -> HierarchicalFit:
+    """Fit prepared data, and record what was assumed and where the anatomy is."""
+    subject = fwd["src"][0].get("subject_his_id")
+    segmented = subjects_dir is not None and (subjects_dir / subject / "mri/aseg.mgz").is_file()
+    with mne.use_log_level(max(logger.level, logging.WARNING)):  # the summary is not whole yet
+        anatomy = subjects_dir if segmented else None
+        op = build_operator(data.evoked.info, fwd, data.noise_cov, rank, subjects_dir=anatomy)
+        # The baseline, which the window leaves out, shows whether the covariance suits the data.
+        make_whitener(data.evoked.info, data.noise_cov, rank=rank).whiten_evoked(data.evoked)
+        fit = fit_hierarchical_sp(data.evoked.copy().crop(data.tmin, data.tmax), op, **options)
+    logger.info("\n".join([*assumptions, *data.assumptions]))
+    if logger.isEnabledFor(logging.INFO):
+        logger.info(fit.summary())
+    return fit
+
+
+def _read_forward(fwd: mne.Forward | PathLike) -> mne.Forward:
+    if not isinstance(fwd, str | os.PathLike):
+        check_type("fwd", fwd, mne.Forward, "Make it with make_division_forward, or leave it out.")
+        return fwd
+    path = Path(fwd).expanduser()
+    if path.suffix == ".h5":
+        return read_division_forward(path)
+    return read_input("fwd", path, mne.read_forward_solution, "a forward")
+
+
+def _anatomy_of(
+    fwd: mne.Forward,
+    subject: str | None,
+    subjects_dir: PathLike | None,
+    trans: mne.Transform | PathLike | None,
+) -> Path | None:
+    """Return the folder that holds a forward's subject, and refuse arguments that contradict it."""
+    own = fwd["src"][0].get("subject_his_id")
+    if None not in (own, subject) and own != subject:
+        raise ValueError(f"The forward is of {own!r}, and subject is {subject!r}. Leave out one.")
+    if trans is not None:
+        if not np.allclose(read_trans(trans)["trans"], fwd["mri_head_t"]["trans"], atol=1e-4):
+            raise ValueError("The forward was made with another trans. Leave out fwd or trans.")
+    known = subjects_dir, recorded_subjects_dir(fwd["src"]), mne.get_config("SUBJECTS_DIR")
+    roots = [Path(root).expanduser().absolute() for root in known if root and own]
+    return next((root for root in roots if (root / own).is_dir()), None)

@@ -1,0 +1,89 @@
+"""A single-trial noise covariance, from trials or from the baseline of an average."""
+
+from collections.abc import Iterable
+
+import mne
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from .._utils.typing import Array
+from ..inverse.common._prepare import make_whitener
+
+# Whole trials are held out in turn, so samples that repeat each other cannot vouch for each other.
+N_FOLDS = 5
+# The samples of a trial that are kept for finding the data's rank.
+_RANK_SAMPLES = 50
+
+
+def trial_covariance(
+    info: mne.Info, trials: Iterable[Array], samples: Array
+) -> mne.Covariance | None:
+    """Return the covariance of ``samples`` of the trials, or None if they hold no noise.
+
+    Each trial is (n_channels, n_times) in the order of ``info``, with a mean of zero. The variance
+    along each eigenvector is measured on trials that had no part in finding it. This shrinks the
+    spectrum as far as the independent samples require, and leaves empty the directions that
+    projectors, ICA or a Maxwell filter removed.
+    """
+    picks = mne.pick_types(info, meg=True, eeg=True, ref_meg=False, exclude="bads")
+    picks = sorted(picks, key=lambda pick: info["ch_names"][pick])  # the whitener's order
+    names = [info["ch_names"][pick] for pick in picks]
+    sums = np.zeros((N_FOLDS, len(picks), len(picks)))
+    counts, anywhere = np.zeros(N_FOLDS), np.zeros(sums.shape[1:])
+    for index, trial in enumerate(trials):
+        data = np.asarray(trial[picks], float)
+        quiet, spread = data[:, samples], data[:, :: 1 + data.shape[1] // _RANK_SAMPLES]
+        sums[index % N_FOLDS] += quiet @ quiet.T
+        counts[index % N_FOLDS] += quiet.shape[1]
+        anywhere += spread @ spread.T
+    total = sums.sum(axis=0)
+    if not total.any():
+        return None
+    span = make_whitener(info, mne.Covariance(total + anywhere, names, [], [], 1), joint=False)
+    # Coordinates of that span in which all channel types count alike.
+    kinds, scale = np.array(span.ch_types), np.empty(len(picks))
+    for kind in set(span.ch_types):
+        scale[kinds == kind] = np.sqrt(np.diag(total)[kinds == kind].mean())
+    basis, triangle = np.linalg.qr(span.colorer / scale[:, None])
+    inward = triangle @ span.matrix
+    folds = inward @ sums @ inward.T
+    held_out = np.zeros(span.rank)
+    for fold in folds:
+        vectors = np.linalg.eigh(folds.sum(axis=0) - fold)[1]
+        held_out += (fold @ vectors * vectors).sum(axis=0)
+    variances = isotonic_regression(held_out / counts.sum()).x
+    outward = scale[:, None] * basis @ np.linalg.eigh(folds.sum(axis=0))[1]
+    return mne.Covariance(outward * variances @ outward.T, names, [], [], int(counts.sum()))
+
+
+def baseline_covariance(evoked: mne.Evoked, samples: Array) -> mne.Covariance | None:
+    """Return a diagonal covariance from ``samples`` of an average, or None if they are flat.
+
+    Few samples scatter the channels' variances, so their logarithms are drawn toward those of
+    their type by as much as chance accounts for.
+    """
+    whitener = make_whitener(evoked.info, None)
+    data = evoked.data[whitener.rows(evoked.ch_names)][:, samples].astype(float)
+    # Less the projectors and the EEG's mean, as the fit will see the data.
+    data = whitener.colorer @ (whitener.matrix @ data)
+    data -= data.mean(axis=1, keepdims=True)
+    variances, kinds = data.var(axis=1, ddof=1), np.array(whitener.ch_types)
+    peaks = np.abs(evoked.data[whitener.rows(evoked.ch_names)]).max(axis=1)
+    if (variances <= (1e-7 * peaks) ** 2).mean() > 0.5:  # the rounding of single precision
+        return None
+    chance = 2 / _independent_samples(data[variances > 0])
+    for kind in set(whitener.ch_types):
+        own = (kinds == kind) & (variances > 0)
+        if own.any():
+            logs = np.log(variances[own])
+            drawn = np.exp(logs + min(1, chance / max(logs.var(), 1e-9)) * (logs.mean() - logs))
+            variances[own] = drawn * variances[own].mean() / drawn.mean()
+    return mne.Covariance(evoked.nave * variances, whitener.ch_names, [], [], data.shape[1] - 1)
+
+
+def _independent_samples(data: Array) -> float:
+    """Return how many independent samples would measure a variance as well as these do."""
+    n_samples = data.shape[1]
+    power = np.abs(np.fft.rfft(data / data.std(axis=1, keepdims=True), 2 * n_samples)) ** 2
+    correlation = np.fft.irfft(power.mean(axis=0))
+    return float(n_samples / ((correlation / correlation[0]) ** 2).sum())
