@@ -17,7 +17,7 @@ from ..inverse.hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR
 from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..io._files import Saveable, read_object
 from ..simulation._noise import check_band
-from ..solvers.evidence._search import MAX_SOURCES
+from ..solvers.evidence._settings import Settings
 from ._regions import check_operator, leading_field, select
 from ._rehearsal import CORTEX, NOTHING, Rehearsal, draw_fields
 from ._staircase import Staircase
@@ -332,7 +332,9 @@ def _background_fields(op: HierarchicalOperator, background: Any) -> Array:
     if not isinstance(background, list | tuple | np.ndarray | range):
         background = [] if background is None else [background]
     remedy = "The search holds no more; join regions in a list to make them one source."
-    check_size("The number of background sources", len(background), MAX_SOURCES - 2, remedy)
+    check_size(
+        "The number of background sources", len(background), Settings().max_components - 2, remedy
+    )
     groups = [select(op, "Each item of background", region) for region in background]
     if any(op.divisions.is_deep[rows].any() for rows in groups):
         raise ValueError("background must be cortical. Give deep regions as structures.")

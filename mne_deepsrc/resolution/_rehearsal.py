@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils.typing import Array
-from ..inverse.hierarchical._evidence import run_evidence
-from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical._evidence import Question, run_evidence
+from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver
 from ..simulation._noise import band_noise
 from ..solvers._pursuit import unit_fields
 
@@ -26,7 +26,7 @@ def draw_fields(
     points = np.unique(weights.indices)
     shares = weights[:, points].toarray() / weights.sum(axis=1)[:, None]
     # A point's three modes are its gain times the matrix that their currents hold.
-    index, axis = np.searchsorted(divisions._deep_points, points), np.arange(3)
+    index, axis = np.searchsorted(divisions.deep_points, points), np.arange(3)
     where = np.broadcast_arrays(
         3 * index[:, None, None] + axis[:, None], 3 * points[:, None, None] + axis
     )
@@ -63,9 +63,8 @@ class Rehearsal:
         white += np.outer(field, self.waveform)
         for cortical in self.background:
             white += np.outer(cortical, np.roll(self.waveform, rng.integers(n_times)))
-        found = run_evidence(
-            op, white, self.nave, None, None, self.model_error, self.deep_threshold
-        )
+        question = Question(self.model_error, self.deep_threshold)
+        found = run_evidence(evidence_solver(op), white, self.nave, None, question)
         support = np.unique(found.division)
         deep = op.divisions.is_deep[support]
         if deep.any():

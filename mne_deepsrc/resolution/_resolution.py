@@ -16,8 +16,8 @@ from .._utils.checks import check_number, check_option, check_size
 from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike, Verbose
 from ..forward._modes import N_MODES
-from ..inverse.hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR, run_evidence
-from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical._evidence import Question, run_evidence
+from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver
 from ..inverse.hierarchical._pursuit import run_pursuit
 from ..inverse.hierarchical._selection import Selection
 from ..io._files import Saveable, read_object
@@ -221,7 +221,7 @@ def _weigh(
 ) -> tuple[Selection, Array]:
     """Return the evidence search's modes and amplitudes, at the SNR that ``lambda2`` stands for."""
     nave = op.rank / (lambda2 * float((field**2).sum()))
-    found = run_evidence(op, field, nave, None, patches, MODEL_ERROR, DEEP_THRESHOLD)
+    found = run_evidence(evidence_solver(op), field, nave, None, Question(cortex=patches))
     return found, found.filter @ field
 
 

@@ -101,8 +101,34 @@ class Divisions(Saveable, kind="table of divisions"):
         return list(dict.fromkeys(self.structure[self.is_deep].tolist()))
 
     @property
-    def _deep_points(self) -> Array:
+    def deep_points(self) -> Array:
+        """The source points of all deep divisions, in ascending order."""
         return np.unique(self._dipoles[np.flatnonzero(self.is_deep)].indices)
+
+    @property
+    def adjacency(self) -> sparse.csr_array:
+        """Which divisions of one level and structure touch, (n_divisions, n_divisions)."""
+        return self._adjacency
+
+    @property
+    def n_dipoles(self) -> Array:
+        """How many dipoles at a spacing of 1 mm each division stands for."""
+        return self._dipoles.sum(axis=1)
+
+    def mean_over_points(self, values: Array) -> Array:
+        """Return each division's mean of some values, weighted by the tissue at each point.
+
+        Parameters
+        ----------
+        values : array, shape (n_points,)
+            One for each source point.
+
+        Returns
+        -------
+        means : array, shape (n_divisions,)
+            In the unit of the values.
+        """
+        return self._dipoles @ values / self.n_dipoles
 
     def points(self, division: int) -> Array:
         """Return the source points of a division.
@@ -204,7 +230,7 @@ class Divisions(Saveable, kind="table of divisions"):
             side = int(label.hemi == "rh")
             start = side * len(self.vertices[0])
             inside[start + np.flatnonzero(np.isin(self.vertices[side], label.vertices))] = 1
-        share = allowed * (self._dipoles @ inside) / self._dipoles.sum(axis=1)
+        share = allowed * self.mean_over_points(inside)
         if not share.any():
             raise ValueError(f"The label {label.name!r} holds no source point. Use a larger one.")
         return np.flatnonzero(share >= min(0.5, share.max()))

@@ -127,7 +127,7 @@ def _draw_through(ax: Axes, view: str, divisions: Divisions, chosen: Array) -> N
     """Draw the structures' shadows, so that no chosen division can hide behind another."""
     across, *plane = VIEWS[view]
     points = 1000 * divisions.positions
-    deep = points[divisions._deep_points][:, plane]
+    deep = points[divisions.deep_points][:, plane]
     left, bottom = deep.min(axis=0) - _MARGIN
     right, top = deep.max(axis=0) + _MARGIN
     extent = (left, right, bottom, top)

@@ -13,6 +13,8 @@ from ...source_space._mesh import source_normals
 
 # 16 GB. Zeros take no memory until they are written or saved.
 _MAX_VALUES = 2_000_000_000
+# So many values stay in a processor's cache.
+_CHUNK_VALUES = 100_000
 
 
 @dataclass(repr=False, eq=False)
@@ -87,13 +89,43 @@ class SourceLayout(Storable, kind="source layout"):
         ``currents`` is (n_points, 3, n_times), in Am along the head's axes. ``pick_ori=None`` gives
         magnitudes.
         """
-        self.check_estimate(currents.shape[-1], pick_ori)
+        data = self._zeros(currents.shape[-1], pick_ori)
+        data[points] = self._oriented(points, currents, pick_ori)
+        return self._wrap(data, tmin, tstep)
+
+    def expand(
+        self,
+        points: Array,
+        moments: Array,
+        amplitudes: Array,
+        tmin: float,
+        tstep: float,
+        pick_ori: str | None,
+    ) -> mne.SourceEstimate:
+        """Do as ``make_estimate`` for ``moments @ amplitudes``, a few points at a time."""
+        n_modes, n_times = amplitudes.shape
+        data = self._zeros(n_times, pick_ori)
+        step = 1 + _CHUNK_VALUES // (3 * n_times)
+        for start in range(0, len(points), step):
+            chunk = points[start : start + step]
+            currents = moments[start : start + step].reshape(3 * len(chunk), n_modes) @ amplitudes
+            data[chunk] = self._oriented(chunk, currents.reshape(-1, 3, n_times), pick_ori)
+        return self._wrap(data, tmin, tstep)
+
+    def _zeros(self, n_times: int, pick_ori: str | None) -> Array:
+        self.check_estimate(n_times, pick_ori)
+        axes = (3,) if pick_ori == "vector" else ()
+        return np.zeros((len(self.positions), *axes, n_times))
+
+    def _oriented(self, points: Array, currents: Array, pick_ori: str | None) -> Array:
         if pick_ori == "normal":
-            currents = np.einsum("pkt,pk->pt", currents, self.normals[points])
-        elif pick_ori is None:
-            currents = np.linalg.norm(currents, axis=1)
-        data = np.zeros((len(self.positions), *currents.shape[1:]))
-        data[points] = currents
+            return np.einsum("pkt,pk->pt", currents, self.normals[points])
+        if pick_ori is None:
+            return np.sqrt(np.einsum("pkt,pkt->pt", currents, currents))
+        return currents
+
+    def _wrap(self, data: Array, tmin: float, tstep: float) -> mne.SourceEstimate:
         prefix = dict(surface="", mixed="Mixed").get(self.kind, "Vol")
-        cls = getattr(mne, f"{prefix}{'Vector' * (pick_ori == 'vector')}SourceEstimate")
+        vector = "Vector" if data.ndim == 3 else ""
+        cls = getattr(mne, f"{prefix}{vector}SourceEstimate")
         return cls(data, [v.copy() for v in self.vertices], tmin, tstep, self.subject)

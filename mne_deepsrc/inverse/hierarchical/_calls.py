@@ -11,9 +11,11 @@ from threadpoolctl import ThreadpoolController
 from ..._utils.checks import check_number, check_option, warn
 from ..._utils.typing import Array, Verbose
 from ..common._prepare import check_evoked
-from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, run_evidence
-from ._fit import HierarchicalFit
-from ._operator import HierarchicalOperator, build_operator
+from ..common._window import baseline_samples, window_samples
+from ._artifacts import Artifacts
+from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, run_evidence
+from ._fit import DiffusePart, HierarchicalFit
+from ._operator import HierarchicalOperator, build_operator, evidence_solver
 from ._pursuit import (
     check_lambda2,
     check_patch_strength,
@@ -22,10 +24,12 @@ from ._pursuit import (
     run_pursuit,
     sparse_cortex,
 )
+from ._selection import Selection
 from ._summary import NO_CORTEX, NOT_SPARSE
 
 _PARAMETERS = """evoked : mne.Evoked
-        The average, cropped to the time of interest. Every sample counts.
+        The average. Leave its baseline in, and choose the time of interest with ``tmin`` and
+        ``tmax``: the evidence search learns from the baseline what the noise is really like.
     fwd : mne.Forward | HierarchicalOperator
         From :func:`make_division_forward`, any other forward, or a prepared operator.
     noise_cov : mne.Covariance | None
@@ -45,9 +49,9 @@ _PARAMETERS = """evoked : mne.Evoked
         The pursuit then runs only its hybrid stage. An earlier pursuit gives the winners of its
         finest cortical stage, also those that its hybrid stage dropped.
     model_error : float
-        The relative error assumed of the forward's fields, from 0.01 to 1. The default suits 2 mm
-        of coregistration error and a skull conductivity that is off by half. Raising it makes deep
-        sources harder to report.
+        The least relative error assumed of the forward's fields, from 0.01 to 1; the data may show
+        more. The default suits 2 mm of coregistration error and a skull conductivity that is off by
+        half. Raising it makes deep sources harder to report.
     deep_threshold : float
         The log Bayes factor that a deep source must exceed in the evidence search.
     lambda2 : float | None
@@ -56,7 +60,14 @@ _PARAMETERS = """evoked : mne.Evoked
     patch_strength : "area" | "mean"
         For the pursuit, the current strength that scales a cortical patch: that of its own area, as
         in the patent, or the mean of its level, as in the authors' runs. ``"area"`` favours large
-        patches."""
+        patches.
+    tmin, tmax : float | None
+        The first and last time to fit, in s. None means the first or last of the data.
+    artifacts : dict | None
+        Your own field patterns of artifacts, such as ``dict(blinks=eog_projs)``. Each is an
+        :class:`mne.Projection`, a list of them, or an :class:`mne.Evoked` of the artifact. In the
+        evidence search they compete with the brain's sources, as the eyes, the heart and the
+        muscles of jaw and neck always do. With an operator, give them when you make it."""
 
 
 def _with_parameters(function: Any) -> Any:
@@ -77,12 +88,15 @@ def fit_hierarchical_sp(
     *,
     method: str = "evidence",
     sparsity: str | int | tuple[int, int] = "auto",
-    rank: Any = None,
+    rank: str | dict | None = None,
     cortex: Any = None,
     model_error: float = MODEL_ERROR,
     deep_threshold: float = DEEP_THRESHOLD,
     lambda2: float | None = None,
     patch_strength: str = "area",
+    tmin: float | None = None,
+    tmax: float | None = None,
+    artifacts: Artifacts | None = None,
     verbose: Verbose = None,
 ) -> HierarchicalFit:
     """Find the few cortical and deep sources of an average, with the evidence for them.
@@ -108,7 +122,8 @@ def fit_hierarchical_sp(
     model_error = check_number("model_error", model_error, 0.01, 1)
     deep_threshold = check_number("deep_threshold", deep_threshold, 0)
     check_patch_strength(patch_strength, method)
-    op = get_operator(evoked.info, fwd, noise_cov, rank)
+    window = window_samples(evoked, tmin, tmax)
+    op = get_operator(evoked.info, fwd, noise_cov, rank, artifacts)
     lambda2 = check_lambda2(lambda2, op)
     if counts is not None and max(counts) >= op.rank:
         raise ValueError(
@@ -117,51 +132,68 @@ def fit_hierarchical_sp(
         )
     patches = cortical_patches(op, cortex)
     white = op._whitener.whiten_evoked(evoked)
+    baseline = white[:, baseline_samples(evoked)]
+    white = white[:, window]
     # The searches are many small products, which BLAS threads only slow down.
     with _threads().limit(limits=1, user_api="blas"):
         if method == "evidence":
             limit = None if counts is None else counts[1]
-            found = run_evidence(
-                op, white, evoked.nave, limit, patches, model_error, deep_threshold
-            )
+            question = Question(model_error, deep_threshold, limit, patches)
+            found = run_evidence(evidence_solver(op), white, evoked.nave, baseline, question)
         elif counts is None:
             found = run_auto_pursuit(
                 op, white, evoked.nave, lambda2, patches, model_error, patch_strength
             )
         else:
             found = run_pursuit(op, white, counts, lambda2, patches, patch_strength)
-    amplitudes = found.filter @ white
-    support, source = np.unique(found.division, return_inverse=True)
-    points = np.unique(found.currents.indices // 3)
-    columns = (3 * points[:, None] + np.arange(3)).ravel()
-    left = np.linalg.norm(white - found.fields.T @ amplitudes) / np.linalg.norm(white)
-    fit = HierarchicalFit(
-        method=method,
-        divisions=op.divisions,
-        support=support,
-        stage_support=found.stages,
-        gof=float(100 * (1 - left**2)),
-        times=evoked.times.copy(),
-        sfreq=evoked.info["sfreq"],
-        nave=evoked.nave,
-        comment=evoked.comment or "",
-        _whitener=op._whitener,
-        _layout=op._layout,
-        _cortex_given=patches is not None,
-        _source=source,
-        _fields=found.fields,
-        _filter=found.filter,
-        _amplitudes=amplitudes,
-        _points=points,
-        _currents=found.currents[:, columns].toarray().T.reshape(len(points), 3, len(source)),
-        **found.details,
-    )
+    fit = _make_fit(found, op, white, evoked, window, method, patches is not None)
     if not fit.cortex_is_sparse:
         warn(NOT_SPARSE)
     if method == "evidence" and op.divisions.is_deep.all():
         warn(NO_CORTEX)
     if mne.utils.logger.isEnabledFor(logging.INFO):
         mne.utils.logger.info(fit.summary())
+    return fit
+
+
+def _make_fit(
+    found: Selection,
+    op: HierarchicalOperator,
+    white: Array,
+    evoked: mne.Evoked,
+    window: slice,
+    method: str,
+    cortex_given: bool,
+) -> HierarchicalFit:
+    diffuse = None
+    if (part := found.diffuse) is not None:
+        diffuse = DiffusePart(part.fields, part.filter, part.filter @ white, *part.moments())
+    support, source = np.unique(found.division, return_inverse=True)
+    points, moments = found.moments()
+    fit = HierarchicalFit(
+        method=method,
+        divisions=op.divisions,
+        support=support,
+        stage_support=found.stages,
+        gof=0.0,
+        times=evoked.times[window].copy(),
+        sfreq=evoked.info["sfreq"],
+        nave=evoked.nave,
+        comment=evoked.comment or "",
+        _whitener=op._whitener,
+        _layout=op._layout,
+        _cortex_given=cortex_given,
+        _source=source,
+        _fields=found.fields,
+        _filter=found.filter,
+        _amplitudes=found.filter @ white,
+        _points=points,
+        _currents=moments,
+        _diffuse=diffuse,
+        **found.details,
+    )
+    if white.any():
+        fit.gof = float(100 * (1 - ((white - fit._prediction()) ** 2).sum() / (white**2).sum()))
     return fit
 
 
@@ -174,12 +206,15 @@ def apply_hierarchical_sp(
     *,
     method: str = "evidence",
     sparsity: str | int | tuple[int, int] = "auto",
-    rank: Any = None,
+    rank: str | dict | None = None,
     cortex: Any = None,
     model_error: float = MODEL_ERROR,
     deep_threshold: float = DEEP_THRESHOLD,
     lambda2: float | None = None,
     patch_strength: str = "area",
+    tmin: float | None = None,
+    tmax: float | None = None,
+    artifacts: Artifacts | None = None,
     pick_ori: str | None = None,
     return_residual: bool = False,
     verbose: Verbose = None,
@@ -200,8 +235,9 @@ def apply_hierarchical_sp(
     Returns
     -------
     stc : mne.MixedSourceEstimate
-        The currents in Am, on the forward's whole source space, zero where inactive. The vector,
-        surface or volume class is used where ``pick_ori`` or the source space calls for it.
+        The currents in Am, on the forward's whole source space. Deep points are zero unless a
+        source is reported there. The vector, surface or volume class is used where ``pick_ori`` or
+        the source space calls for it.
     residual : mne.Evoked
         Only if asked for: the projected data less the sources' fields, on the channels in use.
 
@@ -222,10 +258,14 @@ def apply_hierarchical_sp(
         deep_threshold=deep_threshold,
         lambda2=lambda2,
         patch_strength=patch_strength,
+        tmin=tmin,
+        tmax=tmax,
+        artifacts=artifacts,
     )
     stc = fit.to_stc(pick_ori=pick_ori)
     if return_residual:
-        return stc, fit._whitener.residual(evoked, fit._fields.T @ fit._amplitudes)
+        fitted = evoked.copy().crop(fit.times[0], fit.times[-1], verbose="error")
+        return stc, fit._whitener.residual(fitted, fit._prediction())
     return stc
 
 
@@ -247,13 +287,20 @@ def _check_sparsity(sparsity: Any, method: str) -> tuple[int, int] | None:
     return counts[0], counts[-1]
 
 
-def get_operator(info: mne.Info, fwd: Any, noise_cov: Any, rank: Any) -> HierarchicalOperator:
+def get_operator(
+    info: mne.Info,
+    fwd: mne.Forward | HierarchicalOperator,
+    noise_cov: mne.Covariance | None,
+    rank: str | dict | None,
+    artifacts: Artifacts | None = None,
+) -> HierarchicalOperator:
     """Return ``fwd`` if it is an operator already, and otherwise prepare one."""
     if not isinstance(fwd, HierarchicalOperator):
-        return build_operator(info, fwd, noise_cov, rank)
-    if noise_cov is not None or rank is not None:
+        return build_operator(info, fwd, noise_cov, rank, artifacts=artifacts)
+    if noise_cov is not None or rank is not None or artifacts is not None:
         raise ValueError(
-            "An operator already holds its noise_cov and rank. Leave them out, or pass a forward."
+            "An operator already holds its noise_cov, rank and artifacts. Leave them out, or pass "
+            "a forward."
         )
     return fwd
 

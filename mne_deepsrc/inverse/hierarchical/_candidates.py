@@ -1,4 +1,4 @@
-"""The sources among which the evidence search chooses, and the data as it sees them."""
+"""From the modes of the divisions to the candidates of the evidence search."""
 
 from dataclasses import dataclass
 
@@ -8,67 +8,57 @@ from scipy.spatial import KDTree
 
 from ..._utils.typing import Array
 from ...forward._modes import N_MODES, Modes, uniform_mixtures
-from ...solvers.evidence._components import Components, find_components
-from ...solvers.evidence._search import Blocks
+from ...solvers.common._head_error import head_operators
+from ...solvers.evidence._candidates import Candidates, Kind
+from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
+from ..common._prepare import Whitener
 
-# A cortical candidate is a finest patch with its neighbours, at a third of its current density.
-# Such windows overlap, so that a source on the border of two patches is still one source.
-_NEIGHBOR_WEIGHT = 1 / 3
-# Active cortex is mostly coherent. Over a fold its currents cancel, and leave a field that is rare
-# among the window's single dipoles but may be like a deep one. So a uniform current, in the patch
-# or in the window, is expected at this multiple of the size of a focal one. Both weights give about
-# the most evidence to simulated sources from a point up to 700 mm².
-_UNIFORM_WEIGHT = 2.0
-# Four modes hold over 98% of a finest patch's energy.
+# Four modes hold over 98% of a finest patch's energy, and three are those of a dipole.
 _MODES_PER_PATCH = 4
-# The search ignores the sensor directions that together hold less than this of the fields' energy,
-# which is under the error of any head model.
-_IGNORED_ENERGY = 3e-4
-# Components are sought only where nearly all of that energy is: a third of the directions or less.
-_WATCHED_ENERGY = 0.985
-# In one step, a source may move to the ring of patches around it, or the nearer half of the next.
-_N_NEAR = 13
-# The prior odds against any one more source, wherever it lies, are e² or 7 to 1. At 20 to 1, a real
-# auditory response of nine trials loses one of its two sides in some windows.
-_SOURCE_PRICE = 2.0
-# Within two or three times the usual error of coregistration (m), two tissues can trade places.
-CLOSE = 0.005
-# A folded patch of medial temporal or insular cortex looks like the deep structure beside it. At
-# this price for touching the cortex, about 1% of such patches pass as deep.
-_TOUCHING_PRICE = 4.0
-# Data with more independent time courses than this are not sparse.
-MAX_COMPONENTS = 16
+_DIPOLE_MODES = 3
+# Half of the cortex's prior goes to single patches. Wide areas and mirror pairs share the rest.
+_PRIOR_SHARES = {Kind.PATCH: 0.5, Kind.AREA: 0.25, Kind.MIRROR_PAIR: 0.25}
 
 
 @dataclass(eq=False)
-class Candidates:
-    """Cortical windows, then deep divisions.
+class CandidateTable:
+    """The candidates, and what each stands for in the brain.
+
+    The single candidates come first: patches, areas and deep divisions. Mirror pairs of them
+    follow, and artifacts come last.
 
     Attributes
     ----------
-    division : array of int
-        The division at the centre of each.
-    modes : Modes
-        Their modes, each block with unit energy.
+    candidates : Candidates
     basis : array, shape (n_directions, rank)
-        The whitened directions that sources reach, strongest first.
-    n_watched : int
-        How many of them hold nearly all the energy.
-    blocks : Blocks
-        The modes in that basis, with their priors.
+        The whitened directions in which they are given.
+    division : array of int, shape (n_single,)
+        The division at the centre of each single candidate.
+    mixing : sparse array, shape (n_single * N_MODES, n_divisions * N_MODES)
+        Their own modes, as mixtures of the divisions' modes.
+    pairs : array of int, shape (n_pairs, 2)
+        The left and right candidate of each mirror pair.
+    artifacts : list of str
+        The name of each artifact candidate.
     """
 
-    division: Array
-    modes: Modes
+    candidates: Candidates
     basis: Array
-    n_watched: int
-    blocks: Blocks
+    division: Array
+    mixing: sparse.csr_array
+    pairs: Array
+    artifacts: list[str]
 
-    def components(self, white: Array, nave: float) -> Components:
-        """Return the temporal components of a whitened average, in the basis."""
-        data = np.sqrt(nave) * self.basis @ white
-        return find_components(data, MAX_COMPONENTS, self.n_watched, 1 - _WATCHED_ENERGY)
+    def members(self, candidate: int) -> list[int]:
+        """Return the two sides of a mirror pair, or else the candidate itself."""
+        if self.candidates.kind[candidate] == Kind.MIRROR_PAIR:
+            return self.pairs[candidate - len(self.division)].tolist()
+        return [candidate]
+
+    def artifact(self, candidate: int) -> str:
+        """Return the name of an artifact."""
+        return self.artifacts[candidate - len(self.division) - len(self.pairs)]
 
 
 def unit_energy(modes: Modes) -> Modes:
@@ -77,67 +67,187 @@ def unit_energy(modes: Modes) -> Modes:
     return modes.rescale(np.where(energy > 0, energy, 1) ** -0.5)
 
 
-def _candidate_modes(
-    divisions: Divisions, modes: Modes, mri_to_head: Array, patches: Array, deep: Array
+def make_candidates(
+    divisions: Divisions,
+    modes: Modes,
+    whitener: Whitener,
+    mri_to_head: Array,
+    artifacts: dict[str, Array],
+    settings: Settings,
+) -> CandidateTable:
+    """Build the candidates from the modes of all divisions and artifacts."""
+    outside = np.concatenate([np.empty((0, 2 * N_MODES, whitener.rank)), *artifacts.values()])
+    names = [name for name, group in artifacts.items() for _ in group]
+    cortical = np.flatnonzero(~divisions.is_deep)
+    division = np.r_[cortical, np.flatnonzero(divisions.is_deep)]
+    single = _single_candidates(divisions, modes, mri_to_head, cortical, settings)
+    pairs = _mirror_pairs(divisions, division)
+    kind = np.r_[
+        np.select([divisions.is_deep, divisions.is_finest], [Kind.DEEP, Kind.PATCH], Kind.AREA)[
+            division
+        ],
+        np.full(len(pairs), Kind.MIRROR_PAIR),
+        np.full(len(outside), Kind.ARTIFACT),
+    ]
+    diffuse, basis, spectrum, n_watched = _basis(single.fields, len(cortical), outside, settings)
+    own = (single.fields.reshape(-1, whitener.rank) @ basis.T).reshape(len(division), N_MODES, -1)
+    position = divisions.centroid[division]
+    around = _surroundings(own, position, kind[: len(division)] != Kind.AREA, settings)
+    fields = np.zeros((len(kind), 2 * N_MODES, len(basis)), np.float32)
+    fields[: len(division)] = np.concatenate([own, around], axis=1)
+    # A pair has the first half of each side's modes, with the sides taking turns.
+    halves = np.r_[: N_MODES // 2, N_MODES : N_MODES + N_MODES // 2]
+    both = fields[pairs][:, :, halves].transpose(0, 2, 1, 3) / np.sqrt(2)
+    fields[kind == Kind.MIRROR_PAIR] = both.reshape(len(pairs), *fields.shape[1:])
+    fields[kind == Kind.ARTIFACT] = outside @ basis.T
+    # The cortical candidates are one family, the deep ones another, and each organ is its own.
+    family = np.where(kind == Kind.DEEP, -1, -2)
+    family[kind == Kind.ARTIFACT] = np.unique(names, return_inverse=True)[1]
+    structure = np.zeros(len(kind), divisions.structure.dtype)
+    structure[kind == Kind.DEEP] = divisions.structure[divisions.is_deep]
+    is_eeg = np.array(whitener.ch_types) == "eeg"
+    operators = head_operators(settings.head, diffuse, whitener.matrix, whitener.colorer, is_eeg)
+    candidates = Candidates(
+        modes=fields,
+        kind=kind,
+        family=family,
+        structure=structure,
+        log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
+        near=_near(kind, position, pairs, settings.shortlist),
+        spectrum=spectrum,
+        n_watched=n_watched,
+        head_operators=basis @ operators @ basis.T,
+        settings=settings,
+    )
+    return CandidateTable(candidates, basis, division, single.currents, pairs, names)
+
+
+def _single_candidates(
+    divisions: Divisions, modes: Modes, mri_to_head: Array, cortical: Array, settings: Settings
 ) -> Modes:
-    """Return the modes of the window around each patch, then those of the deep divisions."""
-    own = sparse.eye_array(len(divisions), format="csr")
-    window = (own + _NEIGHBOR_WEIGHT * divisions._adjacency)[patches]
-    size = sparse.diags_array(_UNIFORM_WEIGHT / np.sqrt(divisions._dipoles.sum(axis=1)[patches]))
-    uniform = uniform_mixtures(modes, divisions, mri_to_head)
-    modes = modes.with_mixtures([size @ uniform[patches], size @ window @ uniform])
-    focal = sparse.vstack([window, own[deep]]) @ sparse.diags_array(1 / divisions.strength)
-    weights = sparse.hstack([focal, sparse.eye_array(focal.shape[0], len(patches))], format="csr")
+    """Return the modes of each patch of any level with its neighbours, then of the deep divisions.
+
+    A cortical candidate holds focal currents and uniform ones. Those cancel over a fold, and leave
+    a field that is rare among its single dipoles but may be like a deep one. The result's
+    ``currents`` are mixtures of the divisions' modes.
+    """
+    itself = sparse.eye_array(len(divisions), format="csr")
+    uniform = _finest_within(divisions) @ uniform_mixtures(modes, divisions, mri_to_head)
+    with_neighbors = (itself + settings.neighbor_weight * divisions.adjacency)[cortical]
+    size = sparse.diags_array(settings.uniform_weight / np.sqrt(divisions.n_dipoles[cortical]))
+    unmixed = sparse.eye_array(len(divisions) * N_MODES, format="csr")
+    modes = Modes(modes.fields, unmixed, modes.energy)
+    modes = modes.with_mixtures([size @ uniform[cortical], size @ with_neighbors @ uniform])
+    focal = sparse.vstack([with_neighbors, itself[np.flatnonzero(divisions.is_deep)]])
+    focal = focal @ sparse.diags_array(1 / divisions.strength)
+    weights = sparse.hstack([focal, sparse.eye_array(focal.shape[0], len(cortical))], format="csr")
     return unit_energy(modes.merge(weights, _MODES_PER_PATCH))
 
 
-def make_candidates(divisions: Divisions, modes: Modes, mri_to_head: Array) -> Candidates:
-    """Build the candidates from the modes of all divisions."""
-    patches = np.flatnonzero(divisions.is_finest & ~divisions.is_deep)
-    deep = np.flatnonzero(divisions.is_deep)
-    division = np.r_[patches, deep]
-    cortical = _field_covariance(modes, patches)
-    energy, basis = linalg.eigh(cortical + _field_covariance(modes, deep), driver="evd")
+def _finest_within(divisions: Divisions) -> sparse.csr_array:
+    """Return which of the finest divisions each division holds."""
+    holder = member = np.flatnonzero(divisions.is_finest)
+    rows = []
+    while len(holder):
+        rows.append(np.c_[holder, member])
+        member = member[divisions.parent[holder] >= 0]
+        holder = divisions.parent[holder][divisions.parent[holder] >= 0]
+    holder, member = np.vstack(rows).T
+    return sparse.csr_array((np.ones(len(holder)), (holder, member)), shape=(len(divisions),) * 2)
+
+
+def _mirror_pairs(divisions: Divisions, division: Array) -> Array:
+    """Pair each left patch of the two finest levels with the right one at its mirror image."""
+    side = divisions.structure[division]
+    position = divisions.centroid[division]
+    pairs = [np.empty((0, 2), int)]
+    if {"lh", "rh"} <= set(side):
+        left_centre, right_centre = (position[side == hemi].mean(axis=0) for hemi in ("lh", "rh"))
+        across = (right_centre - left_centre) / np.linalg.norm(right_centre - left_centre)
+        mirrored = position - 2 * np.outer(
+            (position - (left_centre + right_centre) / 2) @ across, across
+        )
+        for level in divisions.levels[-2:]:
+            at_level = divisions.level[division] == level
+            left, right = (np.flatnonzero(at_level & (side == hemi)) for hemi in ("lh", "rh"))
+            pairs.append(np.c_[left, right[KDTree(position[right]).query(mirrored[left])[1]]])
+    return np.vstack(pairs)
+
+
+def _basis(
+    fields: Array, n_cortical: int, outside: Array, settings: Settings
+) -> tuple[Array, Array, Array, int]:
+    """Return the cortex's covariance, a basis that makes the background's diagonal, and λ.
+
+    Last comes the number of watched directions. Without cortex, deep activity stands in for it.
+    """
+    groups = [group for group in np.split(fields, [n_cortical]) if len(group)]
+    covariances = [_mean_covariance(group) for group in groups]
+    diffuse = covariances[0]
+    energy, directions = linalg.eigh(diffuse + sum(covariances), driver="evd")
     share = np.cumsum(energy[::-1]) / energy.sum()
-    n_watched, n_kept = np.searchsorted(share, [_WATCHED_ENERGY, 1 - _IGNORED_ENERGY]) + 1
-    basis = np.ascontiguousarray(basis[:, ::-1][:, :n_kept].T)
-    modes = _candidate_modes(divisions, modes, mri_to_head, patches, deep)
-    fields = modes.fields.reshape(-1, basis.shape[1]) @ basis.T
-    blocks = Blocks(
-        diffuse=((basis @ cortical) * basis).sum(axis=1) / max(len(patches), 1),
-        fields=fields.astype(np.float32).reshape(-1, N_MODES, n_kept),
-        deep=divisions.is_deep[division],
-        structure=divisions.structure[division],
-        price=_SOURCE_PRICE
-        + np.r_[np.log([len(patches)] * len(patches)), _deep_prices(divisions, patches, deep)],
-        near=_nearest(divisions.centroid[patches], 0)
-        + _nearest(divisions.centroid[deep], len(patches)),
-    )
-    return Candidates(division, modes, basis, int(n_watched), blocks)
+    left_out = np.array([settings.quiet_energy, settings.ignored_energy])
+    n_watched, n_kept = np.searchsorted(share, 1 - left_out) + 1
+    directions = directions[:, ::-1][:, :n_kept]
+    background = diffuse
+    if len(outside):
+        background = diffuse + settings.outside_share * (_mean_covariance(outside) - diffuse)
+    spectrum, turn = linalg.eigh(directions.T @ background @ directions, driver="evd")
+    basis = np.ascontiguousarray((directions @ turn[:, ::-1]).T)
+    return diffuse, basis, spectrum[::-1].clip(0), int(n_watched)
 
 
-def _field_covariance(modes: Modes, groups: Array) -> Array:
-    """Return the covariance of the fields of some groups, each with unit energy."""
-    flat = unit_energy(modes.take(groups)).fields.reshape(-1, modes.fields.shape[2])
-    return flat.T @ flat
+def _mean_covariance(modes: Array) -> Array:
+    flat = modes.reshape(-1, modes.shape[2])
+    return flat.T @ flat / len(modes)
 
 
-def _deep_prices(divisions: Divisions, patches: Array, deep: Array) -> Array:
-    """Return minus the log prior of each place. Structures are alike, however finely divided."""
-    _, structure, counts = np.unique(
-        divisions.structure[deep], return_inverse=True, return_counts=True
-    )
-    cortex = divisions.positions[divisions._dipoles[patches].indices]
-    gap = KDTree(cortex).query(divisions.centroid[deep])[0]
-    return np.log(counts[structure] * len(counts)) + _TOUCHING_PRICE * np.exp(
-        -0.5 * (gap / CLOSE) ** 2
-    )
+def _surroundings(own: Array, position: Array, is_small: Array, settings: Settings) -> Array:
+    """Return the modes of the tissue around each small candidate, cortical and deep alike."""
+    small = np.flatnonzero(is_small)
+    cubes = np.floor(position[small] / settings.surrounding)
+    cube = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()
+    centres = np.transpose([np.bincount(cube, x) / np.bincount(cube) for x in position[small].T])
+    # Two rings of patches, or a part of the deep structure beside them.
+    ranks = np.arange(min(2 * settings.shortlist, len(small))) + 1
+    tissue = own[small[KDTree(position[small]).query(centres, ranks)[1]], :_DIPOLE_MODES]
+    tissue = tissue.reshape(len(centres), -1, own.shape[2])
+    mixtures = np.linalg.eigh(tissue @ tissue.transpose(0, 2, 1))[1][..., : -N_MODES - 1 : -1]
+    modes = mixtures.transpose(0, 2, 1) @ tissue
+    modes *= settings.displacement / np.linalg.norm(modes, axis=(1, 2), keepdims=True).clip(1e-12)
+    around = np.zeros_like(own)
+    around[small, : modes.shape[1]] = modes[cube]
+    return around
 
 
-def _nearest(centroids: Array, first: int) -> list[Array]:
-    if not len(centroids):
-        return []
-    ranks = list(range(1, min(_N_NEAR, len(centroids)) + 1))
-    nearest = KDTree(centroids).query(centroids, k=ranks)[1]
-    nearest[:, 0] = np.arange(len(centroids))  # even if two centroids coincide
-    return list(first + nearest)
+def _log_prior(kind: Array, structure: Array, settings: Settings) -> Array:
+    """Return log π of eq. 9. Deep structures are alike, however finely each is divided."""
+    prior = np.ones(len(kind))
+    for group, share in (_PRIOR_SHARES | {Kind.ARTIFACT: settings.artifact_prior}).items():
+        prior[kind == group] = share / max((kind == group).sum(), 1)
+    _, index, counts = np.unique(structure, return_inverse=True, return_counts=True)
+    prior[kind == Kind.DEEP] = 1 / (counts[index] * len(counts))
+    return np.log(prior) - settings.source_odds
+
+
+def _near(kind: Array, position: Array, pairs: Array, count: int) -> Array:
+    """Return each candidate itself, then the nearest deep ones or those of each other kind."""
+    single = np.arange(len(position))
+    owner = np.r_[single, np.flatnonzero(kind == Kind.MIRROR_PAIR).repeat(2)]
+    places = position[np.r_[single, pairs.ravel()]]
+    start = position[np.r_[single, pairs[:, 0]]]
+    is_deep = kind[: len(start)] == Kind.DEEP
+    third = max(count // 3, 1)
+    near = np.arange(len(kind))[:, None].repeat(1 + count + 2 * third, axis=1)
+    for group, movers, first, number in (
+        (Kind.DEEP, is_deep, 1, count),
+        (Kind.PATCH, ~is_deep, 1, count),
+        (Kind.AREA, ~is_deep, 1 + count, third),
+        (Kind.MIRROR_PAIR, ~is_deep, 1 + count + third, third),
+    ):
+        targets = np.flatnonzero(kind[owner] == group)
+        number = min(number, len(targets))
+        if number and movers.any():
+            nearest = KDTree(places[targets]).query(start[movers], np.arange(number) + 1)[1]
+            near[np.flatnonzero(movers), first : first + number] = owner[targets[nearest]]
+    return near

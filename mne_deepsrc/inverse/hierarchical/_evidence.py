@@ -1,176 +1,224 @@
-"""The evidence search on an operator: from its verdict to currents and probabilities."""
+"""The evidence search on an operator: from whitened data to currents and probabilities."""
 
-from typing import Any
+from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
 
 from ..._utils.typing import Array
-from ...forward._modes import Modes
-from ...solvers.evidence._amplitudes import source_amplitudes
-from ...solvers.evidence._components import Components
-from ...solvers.evidence._evidence import (
-    PLACE_TEMPERATURE,
-    DeepCase,
-    credible_set,
-    explore,
-    weigh_evidence,
-)
-from ...solvers.evidence._marginal import Marginal, Source
-from ...solvers.evidence._noise_model import make_noise_model
-from ...solvers.evidence._search import MAX_SOURCES
-from ._candidates import MAX_COMPONENTS, unit_energy
-from ._operator import HierarchicalOperator
+from ...solvers.common._head_error import HeadError
+from ...solvers.evidence._candidates import Kind
+from ...solvers.evidence._components import Components, find_components
+from ...solvers.evidence._likelihood import MapModel
+from ...solvers.evidence._noise import Noise, learn_noise
+from ...solvers.evidence._unmixing import Finding, Unmixing
+from ...solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
+from ...source_space._divisions import Divisions
+from ._candidates import CandidateTable
+from ._currents import CurrentSolver, Pattern
 from ._selection import Selection
 
-# Moving the head by 2 mm and 1.5 degrees, with the skull's conductivity off by half, turns whitened
-# cortical fields by a median of 0.12 (MEG) to 0.15 (MEG and EEG) of their length.
-MODEL_ERROR = 0.13
+MODEL_ERROR = HeadError().relative
 # A Bayes factor of 20, which is conventionally called strong evidence.
 DEEP_THRESHOLD = 3.0
-# The cortex alone has had a fair try if it was allowed so many more sources than the best model.
-_RIVAL_ROOM = 3
-# The cortex is not sparse when a diffuse background has more than this share of the signal.
-_MOST_BACKGROUND = 0.7
-_CREDIBLE_LEVEL = 0.95
-# A deep source is placed among its structure's points within this distance (m) of its division's
-# centre: the radius of the largest division, plus one step of the grid.
-_PLACING_REACH = 0.012
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """What a user may choose of a search.
+
+    Attributes
+    ----------
+    model_error, threshold : float
+    limit : int | None
+        The most sources to report.
+    cortex : array of int | None
+        The finest patches that may be sources.
+    """
+
+    model_error: float = MODEL_ERROR
+    threshold: float = DEEP_THRESHOLD
+    limit: int | None = None
+    cortex: Array | None = None
+
+
+def whitened_components(
+    table: CandidateTable, white: Array, nave: float, baseline: Array | None
+) -> Components:
+    """Return the components of a whitened average.
+
+    The noise is learnt from ``baseline``, or from the data if that has no samples. With None, the
+    covariance is taken at its word.
+    """
+    candidates = table.candidates
+    reader = np.sqrt(nave) * table.basis
+    data = reader @ white
+    spectrum = candidates.spectrum
+    noise = Noise()
+    if baseline is not None:
+        noise = learn_noise(data, reader @ baseline, spectrum, candidates.n_watched, len(white))
+    return find_components(data, noise, spectrum, candidates.n_watched, candidates.settings)
 
 
 def run_evidence(
-    op: HierarchicalOperator,
-    white: Array,
-    nave: float,
-    limit: int | None,
-    cortex: Array | None,
-    model_error: float,
-    threshold: float,
+    solver: CurrentSolver, white: Array, nave: float, baseline: Array | None, question: Question
 ) -> Selection:
-    """Search for at most ``limit`` sources; ``cortex`` limits the cortical divisions."""
-    candidates = op._candidates
-    components = candidates.components(white, nave)
-    selection = Selection.empty(op.rank, len(op._layout.positions))
-    details: dict[str, Any] = dict(
-        n_components=components.fields.shape[1],
-        n_independent=float(components.n_independent),
-        deep_threshold=threshold,
-        structure_probability=dict.fromkeys(op.divisions.deep_structures, 0.0),
-        division_probability=np.zeros(len(op.divisions)),
-        log_bayes_factor=0.0,
-        background=0.0,
+    """Search a whitened average; ``baseline`` is as in ``whitened_components``."""
+    table = solver.table
+    components = whitened_components(table, white, nave, baseline)
+    findings = []
+    if len(components.maps):
+        allowed = _allowed(table, question.cortex)
+        error = question.model_error
+        candidates = table.candidates.with_error(error)
+        findings = Unmixing(candidates, components, allowed, error, question.threshold).run()
+    cases = [case for finding in findings for case in finding.verdict.cases]
+    selection, homes = _estimate(solver, components, findings, white, question)
+    selection.details |= _probabilities(solver, cases, homes, question.threshold)
+    overall = max((case.log_bayes_factor for case in cases), default=0.0)
+    saturated = len(components.maps) >= table.candidates.settings.max_components
+    selection.details |= dict(
+        n_components=len(components.maps),
+        n_independent=components.n_independent,
+        deep_threshold=question.threshold,
+        log_bayes_factor=overall if solver.divisions.is_deep.any() else np.nan,
+        cortex_is_sparse=bool(homes) or not saturated,
     )
-    if components.fields.size:
-        blocks = candidates.blocks
-        allowed = ~blocks.deep if cortex is None else np.isin(candidates.division, cortex)
-        noise = make_noise_model(
-            components.fields, model_error, candidates.n_watched, blocks.diffuse
-        )
-        search, free = explore(blocks, noise, limit or MAX_SOURCES, allowed | blocks.deep)
-        verdict = weigh_evidence(search, free, allowed, threshold)
-        background = search.best_background(verdict.model)[1]
-        n_sources = len(verdict.model.sources)
-        n_needed = max(n_sources, min(len(verdict.cortex_only.sources), n_sources + _RIVAL_ROOM))
-        is_sparse = (
-            len(noise.data) < MAX_COMPONENTS
-            and n_needed < MAX_SOURCES
-            and background < _MOST_BACKGROUND
-        )
-        details["log_bayes_factor"] = verdict.log_bayes_factor
-        details |= dict(cortex_is_sparse=bool(is_sparse), background=100 * background)
-        model = verdict.model if is_sparse else verdict.cortex_only
-        if is_sparse:
-            details |= _probabilities(op, verdict.cases, model, threshold)
-        if model.sources:
-            selection = _estimate(op, model, components)
-    selection.details = details
-    selection.stages = _ancestors(op, np.unique(selection.division))
+    selection.stages = _ancestors(solver.divisions, np.unique(selection.division))
     return selection
 
 
-def _probabilities(
-    op: HierarchicalOperator, cases: list[DeepCase], model: Marginal, threshold: float
-) -> dict[str, Any]:
-    """Return the fit's probabilities. The threshold is the log prior odds against a deep source."""
-    divisions, division = op.divisions, op._candidates.division
-    # Probabilities of being silent multiply over the sources.
-    silent, structure_silent = (
-        np.ones(len(divisions)),
-        dict.fromkeys(divisions.deep_structures, 1.0),
+def _allowed(table: CandidateTable, cortex: Array | None) -> Array:
+    kind = table.candidates.kind
+    if cortex is None:
+        return np.ones(len(kind), bool)
+    allowed = (kind == Kind.DEEP) | (kind == Kind.ARTIFACT)
+    allowed[np.flatnonzero(np.isin(table.division, cortex))] = True
+    return allowed
+
+
+def _by_structure(solver: CurrentSolver, case: DeepCase) -> dict[str, float]:
+    """Return where a deep source is if it exists, likeliest structure first."""
+    names = solver.divisions.structure[solver.table.division[case.places]]
+    shares = {name: float(case.probability[names == name].sum()) for name in set(names.tolist())}
+    return dict(sorted(shares.items(), key=lambda item: (-item[1], item[0])))
+
+
+def _home(solver: CurrentSolver, case: DeepCase) -> int:
+    """Return the likeliest division of a deep source's likeliest structure."""
+    rows = solver.table.division[case.places]
+    inside = solver.divisions.structure[rows] == next(iter(_by_structure(solver, case)))
+    return int(rows[np.where(inside, case.probability, -1).argmax()])
+
+
+def _estimate(
+    solver: CurrentSolver,
+    components: Components,
+    findings: list[Finding],
+    white: Array,
+    question: Question,
+) -> tuple[Selection, dict[DeepCase, int]]:
+    """Return the patterns of current with their filters, and each reported deep case's division."""
+    table = solver.table
+    n_points = len(solver.divisions.positions)
+    mixtures = np.reshape([finding.mixture for finding in findings], (len(findings),) * 2)
+    filters = np.linalg.inv(mixtures).T @ components.readers @ table.basis
+    course_energy = ((filters @ white) ** 2).sum(axis=1)
+    patterns: list[Pattern] = []
+    rows: list[int] = []
+    artifacts: dict[str, float] = defaultdict(float)
+    homes: dict[DeepCase, int] = {}
+    for row, finding in enumerate(findings):
+        passed = [c for c in finding.verdict.cases if c.log_bayes_factor > question.threshold]
+        homes |= {case: _home(solver, case) for case in passed}
+        data = finding.mixture @ components.maps
+        model = MapModel(
+            table.candidates, data, components.ongoing, components.maps[:0], question.model_error
+        )
+        own_homes = {case.source: homes[case] for case in passed}
+        found, artifact = solver.solve(model, finding.verdict.model, own_homes)
+        if question.cortex is not None:
+            found = [pattern for pattern in found if pattern.division >= 0]
+        patterns += found
+        rows += [row] * len(found)
+        if artifact is not None:
+            artifacts[artifact] += 100 * (data @ data) * course_energy[row] / (white**2).sum()
+    fields = np.array([pattern.field for pattern in patterns]).reshape(-1, len(white))
+    energy = (fields**2).sum(axis=1) * course_energy[rows]
+    original = np.array([pattern.division for pattern in patterns], int)
+    division = _name_sources(solver.divisions, original, energy, question.limit)
+    renamed = dict(zip(original.tolist(), division.tolist()))
+    none = sparse.csr_array((0, 3 * n_points))
+    currents = sparse.vstack([none, *(pattern.currents for pattern in patterns)], format="csr")
+    # A deep source past the limit is left out. A cortical one joins the diffuse part.
+    is_diffuse = (division < 0) & ((original < 0) | ~solver.divisions.is_deep[original])
+    focal, diffuse = (
+        Selection(division[part], fields[part], filters[rows][part], currents[np.flatnonzero(part)])
+        for part in (division >= 0, is_diffuse)
     )
+    focal.diffuse = diffuse if is_diffuse.any() else None
+    focal.details = dict(
+        artifacts={name: float(share) for name, share in artifacts.items()},
+        background=float(100 * energy[is_diffuse].sum() / energy.sum()) if energy.any() else 0.0,
+    )
+    return focal, {case: renamed[home] for case, home in homes.items() if renamed[home] >= 0}
+
+
+def _name_sources(divisions: Divisions, division: Array, energy: Array, limit: int | None) -> Array:
+    """Return the division that each pattern is reported under, or -1.
+
+    A source whose pattern changes shows in several maps, at neighbouring places. It is reported
+    once, under the strongest.
+    """
+    named: list[int] = []
+    result = np.full(len(division), -1)
+    for pattern in np.argsort(-energy, kind="stable"):
+        if (own := division[pattern]) < 0:
+            continue
+        beside = [row for row in named if row == own or row in divisions.neighbors(own)]
+        if not beside and len(named) != limit:
+            named.append(own)
+            beside = [own]
+        if beside:
+            result[pattern] = beside[0]
+    return result
+
+
+def _probabilities(
+    solver: CurrentSolver, cases: list[DeepCase], homes: dict[DeepCase, int], threshold: float
+) -> dict[str, object]:
+    """Return eq. 12 for every deep division and structure."""
+    divisions = solver.divisions
+    # Probabilities of being silent multiply over the sources.
+    silent = np.ones(len(divisions))
+    structure_silent = dict.fromkeys(divisions.deep_structures, 1.0)
     credible: list[int] = []
     factors: dict[int, float] = {}
-    for case in cases:
-        probability = special.expit(case.log_bayes_factor - threshold) * case.place
-        silent[division] *= 1 - probability
-        for name in structure_silent:
-            structure_silent[name] *= 1 - probability[divisions.structure[division] == name].sum()
-        if case.source in model.sources:
-            credible += division[credible_set(case.place, _CREDIBLE_LEVEL)].tolist()
-            row = int(division[case.source.block])
-            factors[row] = max(case.log_bayes_factor, factors.get(row, -np.inf))
+    places: dict[int, dict[str, float]] = {}
+    for case in sorted(cases, key=lambda case: -case.log_bayes_factor):
+        exists = float(special.expit(case.log_bayes_factor - threshold))
+        rows = solver.table.division[case.places]
+        silent[rows] *= 1 - exists * case.probability
+        shares = _by_structure(solver, case)
+        for name, share in shares.items():
+            structure_silent[name] *= 1 - exists * share
+        if case in homes:
+            credible += rows[credible_set(case.probability, CREDIBLE_LEVEL)].tolist()
+            factors.setdefault(homes[case], case.log_bayes_factor)
+            places.setdefault(homes[case], shares)
     return dict(
         division_probability=1 - silent,
         structure_probability={n: float(np.clip(1 - p, 0, 1)) for n, p in structure_silent.items()},
         credible_set=np.array(list(dict.fromkeys(credible)), int),
         source_log_bayes_factor=factors,
+        place_probability=places,
     )
 
 
-def _place_deep_source(op: HierarchicalOperator, rest: Marginal, source: Source) -> Modes:
-    """Spread a deep source's variance over nearby points, by how probably each is its centre."""
-    divisions, division = op.divisions, op._candidates.division[source.block]
-    own = np.flatnonzero(divisions.structure == divisions.structure[division])
-    points = np.unique(divisions._dipoles[own].indices)
-    distance = np.linalg.norm(divisions.positions[points] - divisions.centroid[division], axis=1)
-    points = points[distance <= max(_PLACING_REACH, distance.min())]
-    modes = unit_energy(op._deep_points.take(np.searchsorted(divisions._deep_points, points)))
-    gain, variance, _ = rest.gains(modes.fields @ op._candidates.basis.T, source.course)
-    probability = special.softmax(gain / PLACE_TEMPERATURE)
-    likely = credible_set(probability, _CREDIBLE_LEVEL)
-    return modes.take(likely).rescale(np.sqrt(probability * variance)[likely])
-
-
-def _patterns(
-    op: HierarchicalOperator, model: Marginal, source: Source
-) -> tuple[Array, sparse.csr_array]:
-    """Return a source's mean whitened field, then those of its spread, and their currents."""
-    candidates, rest = op._candidates, model.without(source)
-    if candidates.blocks.deep[source.block]:
-        modes = _place_deep_source(op, rest, source)
-    else:
-        modes = candidates.modes.take(np.array([source.block]))
-    fields = modes.fields.reshape(-1, op.rank)
-    seen = fields @ candidates.basis.T
-    mixtures = rest.gains(seen[None], source.course)[2]
-    if n_spread := len(source.spread):
-        sizes = np.linalg.norm([source.spread, seen[:n_spread]], axis=2)
-        sizes = sizes[0] / sizes[1].clip(np.finfo(float).tiny)
-        mixtures = np.vstack([mixtures, sizes[:, None] * np.eye(n_spread, len(fields))])
-    return mixtures @ fields, sparse.csr_array(mixtures) @ modes.currents
-
-
-def _estimate(op: HierarchicalOperator, model: Marginal, components: Components) -> Selection:
-    """Return the sources' patterns of current, with a filter for the time course of each."""
-    candidates = op._candidates
-    patterns = [_patterns(op, model, source) for source in model.sources]
-    fields = np.concatenate([fields for fields, _ in patterns])
-    owner = np.arange(len(patterns)).repeat([len(fields) for fields, _ in patterns])
-    is_spread = np.diff(owner, prepend=-1) == 0
-    amplitudes = source_amplitudes(
-        fields @ candidates.basis.T, 2 * owner + is_spread, model.data, model.scale
-    )
-    return Selection(
-        division=candidates.division[[source.block for source in model.sources]][owner],
-        fields=fields,
-        filter=amplitudes @ (components.readers @ candidates.basis),
-        currents=sparse.vstack([currents for _, currents in patterns]).tocsr(),
-    )
-
-
-def _ancestors(op: HierarchicalOperator, support: Array) -> dict[str, Array]:
+def _ancestors(divisions: Divisions, support: Array) -> dict[str, Array]:
     """Return the patches of each level that hold the support, then the support itself."""
-    divisions, stages = op.divisions, {}
+    stages = {}
     patches = support[~divisions.is_deep[support]]
     for level in divisions.levels[::-1]:
         stages[f"ico{level}"] = patches

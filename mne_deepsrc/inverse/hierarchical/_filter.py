@@ -19,6 +19,7 @@ def apply_hierarchical_sp_epochs(
     *,
     pick_ori: str | None = None,
     return_generator: bool = False,
+    diffuse: bool = True,
     verbose: Verbose = None,
 ) -> Any:
     """Pass each epoch through the linear filter of a fit.
@@ -36,6 +37,8 @@ def apply_hierarchical_sp_epochs(
         As in :func:`apply_hierarchical_sp`.
     return_generator : bool
         Whether to compute each estimate only when it is asked for.
+    diffuse : bool
+        Whether to include the diffuse cortical activity, as in :meth:`HierarchicalFit.to_stc`.
     verbose : bool | str | int | None
         MNE's logging level for this call.
 
@@ -57,7 +60,7 @@ def apply_hierarchical_sp_epochs(
             single = epochs if epochs.preload else epochs[index]
             item = index if epochs.preload else None
             for data in single.get_data(rows, item=item, verbose="error"):
-                yield fit._make_stc(fit._amplitudes_of(data), tmin, tstep, pick_ori)
+                yield fit._filter_data(data, tmin, tstep, pick_ori, diffuse)
 
     return estimates() if return_generator else list(estimates())
 
@@ -72,6 +75,7 @@ def apply_hierarchical_sp_raw(
     pick_ori: str | None = None,
     return_generator: bool = False,
     buffer_size: int = 1000,
+    diffuse: bool = True,
     verbose: Verbose = None,
 ) -> Any:
     """Pass continuous data through the linear filter of a fit.
@@ -93,6 +97,8 @@ def apply_hierarchical_sp_raw(
         Whether to yield one estimate for each stretch of ``buffer_size`` samples.
     buffer_size : int
         The length of those stretches.
+    diffuse : bool
+        Whether to include the diffuse cortical activity, as in :meth:`HierarchicalFit.to_stc`.
     verbose : bool | str | int | None
         MNE's logging level for this call.
 
@@ -114,6 +120,6 @@ def apply_hierarchical_sp_raw(
 
     def estimate(first: int) -> Any:
         data = raw.get_data(rows, first, min(first + size, end))
-        return fit._make_stc(fit._amplitudes_of(data), first / raw.info["sfreq"], tstep, pick_ori)
+        return fit._filter_data(data, first / raw.info["sfreq"], tstep, pick_ori, diffuse)
 
     return (estimate(n) for n in range(start, end, size)) if return_generator else estimate(start)

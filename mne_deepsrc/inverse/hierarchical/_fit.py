@@ -10,11 +10,23 @@ from mne.transforms import apply_trans
 from ..._utils.checks import check_option, check_type
 from ..._utils.tables import make_data_frame
 from ..._utils.typing import Array, PathLike
-from ...io._files import Saveable, read_object
+from ...io._files import Saveable, Storable, read_object
 from ...source_space._divisions import Divisions
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener
-from ._summary import summarise
+from ._summary import Account, summarise
+from ._timing import active_span
+
+
+@dataclass(repr=False, eq=False)
+class DiffusePart(Storable, kind="diffuse part"):
+    """Patterns of current all over the cortex. The arrays are like the fit's own."""
+
+    fields: Array
+    filter: Array
+    amplitudes: Array
+    points: Array
+    currents: Array
 
 
 @dataclass(repr=False, eq=False)
@@ -31,13 +43,13 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     divisions : Divisions
         All patches and deep divisions.
     support : array of int
-        The active divisions, in ascending order. In the evidence search, a cortical source is the
-        listed patch together with its neighbours.
+        The divisions of the focal sources, in ascending order. In the evidence search, a cortical
+        source is centred on the listed patch, and reaches to its neighbours or beyond.
     stage_support : dict
         The divisions at each stage, such as ``"ico1"`` and ``"hybrid"``. For the evidence search,
         the coarser stages hold the patches that contain the support.
     gof : float
-        The share of the whitened data's energy that the sources explain, in percent.
+        The share of the whitened data's energy that the whole estimate explains, in percent.
     times : array, shape (n_times,)
         In s.
     sfreq : float
@@ -52,7 +64,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         The pursuit's goodness of fit at each stage, in percent.
     log_bayes_factor : float | None
         The natural logarithm of how much better the best model with a deep source explains the data
-        than the best with cortex alone. It is 0 for pure noise, and NaN with no deep structure.
+        than the best with cortex and artifacts alone. It is 0 for pure noise, and NaN with no deep
+        structure.
     source_log_bayes_factor : dict
         The same for each deep division of the support, against the best model without it.
     deep_threshold : float | None
@@ -64,14 +77,24 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     credible_set : array of int
         The fewest divisions that hold each reported deep source with a probability of 95%.
     cortex_is_sparse : bool
-        False if the activity is too widespread for the method, in which case no deep source is
-        reported.
+        False if the data have more time courses than can be told apart, and no deep source stood
+        out among them.
     background : float | None
-        The part of the signal that is put down to diffuse cortical activity, in percent.
+        The part of the estimate that is diffuse cortical activity, in percent.
     n_components : int | None
         The number of independent time courses that stand out of the noise.
     n_independent : float | None
         The number of independent samples that the noise was found to have.
+    place_probability : dict
+        For each deep division of the support, the probability that its source lies in each
+        structure, given that it exists.
+    artifacts : dict
+        The share of the whitened data, in percent, that is put down to each source outside the
+        brain, such as ``"eyes"``. It is no part of the estimate.
+    assumptions : list of str
+        What :func:`localize` had to assume, one sentence each. The summary ends with them.
+    subjects_dir : str | None
+        The folder that holds the subject's anatomy, if known. Figures use it by default.
     """
 
     method: str
@@ -106,6 +129,11 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     background: float | None = None
     n_components: int | None = None
     n_independent: float | None = None
+    place_probability: dict[int, dict[str, float]] = field(default_factory=dict)
+    artifacts: dict[str, float] = field(default_factory=dict)
+    assumptions: list[str] = field(default_factory=list)
+    subjects_dir: str | None = None
+    _diffuse: DiffusePart | None = None
 
     def __repr__(self) -> str:
         n_deep = int(self.divisions.is_deep[self.support].sum())
@@ -128,32 +156,92 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         text : str
             A few lines.
         """
-        return summarise(self)
+        divisions = self.divisions
+        table = self._table("division")
+        deep = np.flatnonzero(table["deep"]).tolist()
+        cortex = np.delete(divisions.positions, divisions.deep_points, axis=0)
+        positions = list(self.get_positions().values())
+        account = Account(
+            table=table,
+            places={
+                row: self.place_probability[self.support[row]]
+                for row in deep
+                if self.support[row] in self.place_probability
+            },
+            gaps={
+                row: np.linalg.norm(cortex - positions[row], axis=1).min(initial=np.inf)
+                for row in deep
+            },
+            method=self.method,
+            gof=self.gof,
+            background=self.background if self._diffuse else None,
+            artifacts=self.artifacts,
+            has_cortex=not divisions.is_deep.all(),
+            has_deep=bool(divisions.is_deep.any()),
+            cortex_is_sparse=self.cortex_is_sparse,
+            cortex_given=self._cortex_given,
+            log_bayes_factor=self.log_bayes_factor,
+            deep_threshold=self.deep_threshold,
+            structure_probability=self.structure_probability,
+            credible_structures=list(
+                dict.fromkeys(divisions.structure[self.credible_set].tolist())
+            ),
+            n_credible=len(self.credible_set),
+            assumptions=self.assumptions,
+        )
+        return summarise(account)
 
-    def to_stc(self, *, pick_ori: str | None = None) -> mne.MixedSourceEstimate:
-        """Return the currents of all source points, in Am; zero where inactive.
+    def to_stc(
+        self, *, pick_ori: str | None = None, diffuse: bool = True
+    ) -> mne.MixedSourceEstimate:
+        """Return the currents of all source points, in Am. Deep points are zero unless reported.
 
         Parameters
         ----------
         pick_ori : None | "vector" | "normal"
             None gives magnitudes, and ``"vector"`` moments along the head's axes. ``"normal"`` is
             for a source space of cortex alone.
+        diffuse : bool
+            Whether to include the activity that is spread over the cortex. False gives the focal
+            sources alone, and zero elsewhere.
 
         Returns
         -------
         stc : mne.MixedSourceEstimate
             Or its vector, surface or volume counterpart, to suit ``pick_ori`` and the source space.
         """
-        return self._make_stc(self._amplitudes, self.times[0], 1 / self.sfreq, pick_ori)
+        spread = self._diffuse.amplitudes if diffuse and self._diffuse else None
+        return self._make_stc(self._amplitudes, spread, self.times[0], 1 / self.sfreq, pick_ori)
 
-    def _make_stc(self, amplitudes: Array, tmin: float, tstep: float, pick_ori: str | None) -> Any:
-        self._layout.check_estimate(amplitudes.shape[1], pick_ori)
-        currents = np.tensordot(self._currents, amplitudes, 1)
-        return self._layout.make_estimate(self._points, currents, tmin, tstep, pick_ori)
+    def _prediction(self) -> Array:
+        """Return the whitened field of the whole estimate, (rank, n_times)."""
+        prediction = self._fields.T @ self._amplitudes
+        if self._diffuse:
+            prediction += self._diffuse.fields.T @ self._diffuse.amplitudes
+        return prediction
 
-    def _amplitudes_of(self, data: Array) -> Array:
-        """Filter (..., n_channels, n_times), whose channels are in the whitener's order."""
-        return self._filter @ self._whitener.whiten_data(data)
+    def _filter_data(
+        self, data: Array, tmin: float, tstep: float, pick_ori: str | None, diffuse: bool
+    ) -> mne.MixedSourceEstimate:
+        """Estimate (n_channels, n_times), whose channels are in the whitener's order."""
+        white = self._whitener.whiten_data(data)
+        spread = self._diffuse.filter @ white if diffuse and self._diffuse else None
+        return self._make_stc(self._filter @ white, spread, tmin, tstep, pick_ori)
+
+    def _make_stc(
+        self, focal: Array, spread: Array | None, tmin: float, tstep: float, pick_ori: str | None
+    ) -> mne.MixedSourceEstimate:
+        """Return the estimate for some amplitudes of the focal and the diffuse modes."""
+        if spread is None or self._diffuse is None:
+            return self._layout.expand(self._points, self._currents, focal, tmin, tstep, pick_ori)
+        points = np.union1d(self._points, self._diffuse.points)
+        moments = np.zeros((len(points), 3, len(focal) + len(spread)))
+        moments[np.searchsorted(points, self._points), :, : len(focal)] = self._currents
+        moments[np.searchsorted(points, self._diffuse.points), :, len(focal) :] = (
+            self._diffuse.currents
+        )
+        amplitudes = np.vstack([focal, spread])
+        return self._layout.expand(points, moments, amplitudes, tmin, tstep, pick_ori)
 
     def _groups(self, by: str) -> dict[str, Array]:
         """Return the rows of the support under each division's or structure's name."""
@@ -206,7 +294,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         fitted = readers @ amplitudes
         if inst is not None:
             check_type("inst", inst, (mne.Evoked, mne.BaseEpochs, mne.io.BaseRaw))
-            amplitudes = self._amplitudes_of(inst.get_data(self._whitener.check_info(inst.info)))
+            data = inst.get_data(self._whitener.check_info(inst.info))
+            amplitudes = self._filter @ self._whitener.whiten_data(data)
         courses = {}
         for name, rows in groups.items():
             strongest = fitted[rows[np.linalg.norm(fitted[rows], axis=1).argmax()]]
@@ -257,6 +346,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
             rising = sorted(self.source_log_bayes_factor.items(), key=lambda item: item[1])
             best = {self.divisions.structure[division]: factor for division, factor in rising}
             factors = [best.get(name, np.nan) for name in names]
+        spans = {name: self.times[list(active_span(course))] for name, course in courses.items()}
+        onset, offset = np.reshape([spans.get(name, (np.nan,) * 2) for name in names], (-1, 2)).T
         peaks = {name: np.abs(course).argmax() for name, course in courses.items()}
         places = np.array([positions.get(name, np.full(3, np.nan)) for name in names]).reshape(
             -1, 3
@@ -270,10 +361,12 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
                 [1e9 * abs(courses[n][peaks[n]]) if n in peaks else 0 for n in names]
             ),
             **dict(zip(("x_mm", "y_mm", "z_mm"), 1000 * places.T)),
+            onset_s=onset,
+            offset_s=offset,
         )
 
     def to_data_frame(self, *, by: str = "division") -> Any:
-        """Return a table of evidence, peak time, peak current and MRI position.
+        """Return a table of evidence, peak time, peak current, MRI position, onset and offset.
 
         Parameters
         ----------

@@ -1,6 +1,6 @@
 """The whitened, condensed forward that both hierarchical searches use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,13 @@ from ..._utils.typing import Array, PathLike, Verbose
 from ...forward._modes import N_MODES, Modes, division_modes, point_modes
 from ...io._files import Saveable, read_object
 from ...solvers._pursuit import coherence_threshold
+from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions, get_divisions
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener, make_whitener
-from ._candidates import Candidates, make_candidates
+from ._artifacts import Artifacts, artifact_modes
+from ._candidates import make_candidates
+from ._currents import CurrentSolver
 
 # The whitened gain is held twice while the modes are computed: 8 GB at this size.
 _MAX_GAIN_VALUES = 500_000_000
@@ -40,6 +43,8 @@ class HierarchicalOperator(Saveable, kind="hierarchical operator"):
     _modes: Modes
     # The fields of single deep points, in the order of the points.
     _deep_points: Modes
+    # The whitened modes of each source outside the brain.
+    _artifacts: dict[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (
@@ -66,7 +71,7 @@ class HierarchicalOperator(Saveable, kind="hierarchical operator"):
         for level in (*divisions.levels, -1):
             rows = np.flatnonzero(divisions.level == level)
             fields = self._modes.fields[rows] * self._in_use(rows)[..., None]
-            threshold = coherence_threshold(fields, divisions._adjacency[rows][:, rows])
+            threshold = coherence_threshold(fields, divisions.adjacency[rows][:, rows])
             if level < 0:  # the smaller of the last cortical threshold and the deep one
                 thresholds["hybrid"] = min([threshold, *list(thresholds.values())[-1:]])
             else:
@@ -98,8 +103,17 @@ class HierarchicalOperator(Saveable, kind="hierarchical operator"):
         return (rows[:, None] * N_MODES + np.arange(N_MODES))[self._in_use(rows)]
 
     @cached_property
-    def _candidates(self) -> Candidates:
-        return make_candidates(self.divisions, self._modes, self._layout.mri_head_t)
+    def _solver(self) -> CurrentSolver:
+        return evidence_solver(self, Settings())
+
+
+def evidence_solver(op: HierarchicalOperator, settings: Settings | None = None) -> CurrentSolver:
+    """Return what the evidence search needs of an operator; it is kept for the default settings."""
+    if settings is None:
+        return op._solver
+    to_head = op._layout.mri_head_t
+    table = make_candidates(op.divisions, op._modes, op._whitener, to_head, op._artifacts, settings)
+    return CurrentSolver(op.divisions, op._modes, op._deep_points, table)
 
 
 def build_operator(
@@ -109,6 +123,7 @@ def build_operator(
     rank: Any = None,
     energy: float = 0.95,
     subjects_dir: PathLike | None = None,
+    artifacts: Artifacts | None = None,
 ) -> HierarchicalOperator:
     """Whiten and condense, leaving what only one of the searches needs until it is used."""
     check_type("fwd", fwd, mne.Forward, "Make it with make_division_forward.")
@@ -116,13 +131,14 @@ def build_operator(
     n_values = 3 * fwd["nsource"] * fwd["nchan"]
     check_size("The number of gain values", n_values, _MAX_GAIN_VALUES, "Use a coarser spacing.")
     whitener = make_whitener(info, noise_cov, fwd=fwd, rank=rank)
+    outside = artifact_modes(info, whitener, artifacts)
     layout = SourceLayout.from_forward(fwd)
     divisions = get_divisions(fwd, subjects_dir=subjects_dir)
     points = point_modes(whitener.whiten_forward(fwd), divisions, layout.mri_head_t)
     modes = division_modes(points, divisions)
-    deep_points = points.take(divisions._deep_points)
+    deep_points = points.take(divisions.deep_points)
     return HierarchicalOperator(
-        divisions, modes.counts(energy), whitener, layout, modes, deep_points
+        divisions, modes.counts(energy), whitener, layout, modes, deep_points, outside
     )
 
 
@@ -135,6 +151,7 @@ def make_hierarchical_operator(
     rank: Any = None,
     energy: float = 0.95,
     subjects_dir: PathLike | None = None,
+    artifacts: Artifacts | None = None,
     verbose: Verbose = None,
 ) -> HierarchicalOperator:
     """Whiten and condense a forward once, for many fits.
@@ -154,6 +171,8 @@ def make_hierarchical_operator(
         at most eight modes.
     subjects_dir : path-like | None
         Only for a forward without divisions; see :func:`get_divisions`.
+    artifacts : dict | None
+        Your own field patterns of artifacts; see :func:`fit_hierarchical_sp`.
     verbose : bool | str | int | None
         MNE's logging level for this call.
 
@@ -163,8 +182,9 @@ def make_hierarchical_operator(
         Pass it to :func:`fit_hierarchical_sp` in place of the forward and covariance.
     """
     energy = check_number("energy", energy, 0, 1, strict=True)
-    op = build_operator(info, fwd, noise_cov, rank, energy, subjects_dir)
-    mne.utils.logger.info(f"Prepared {op!r} and {len(op._candidates.division)} candidate sources")
+    op = build_operator(info, fwd, noise_cov, rank, energy, subjects_dir, artifacts)
+    n_candidates = len(evidence_solver(op).table.candidates.kind)
+    mne.utils.logger.info(f"Prepared {op!r} and {n_candidates} candidate sources")
     return op
 
 

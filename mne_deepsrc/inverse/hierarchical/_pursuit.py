@@ -9,9 +9,9 @@ from ..._utils.checks import check_number, check_option
 from ..._utils.typing import Array
 from ...forward._modes import N_MODES
 from ...solvers._pursuit import condense, information_criterion, subspace_pursuit
-from ...solvers.evidence._noise_model import error_inflation
+from ._evidence import whitened_components
 from ._fit import HierarchicalFit
-from ._operator import HierarchicalOperator
+from ._operator import HierarchicalOperator, evidence_solver
 from ._selection import Selection
 
 # The paper raises L by a factor of 1.5 to 2 for the hybrid stage.
@@ -119,7 +119,7 @@ def run_pursuit(
             candidates = np.flatnonzero(divisions.level == level)
         else:
             children = np.flatnonzero(np.isin(divisions.parent, winners))
-            candidates = np.union1d(children, divisions._adjacency[children].indices)
+            candidates = np.union1d(children, divisions.adjacency[children].indices)
         selection = pursue(f"ico{level}", candidates, sparsity[0])
         winners = np.unique(selection.division)
     if cortex is None and not len(deep):
@@ -137,8 +137,8 @@ def run_auto_pursuit(
     patch_strength: str,
 ) -> Selection:
     """Run the pursuit for several L, and keep the one with the least extended BIC."""
-    candidates = op._candidates
-    components = candidates.components(white, nave).fields
+    table = evidence_solver(op).table
+    components = whitened_components(table, white, nave, None).maps.T
     selections = [Selection.empty(op.rank, len(op._layout.positions))]
     if components.size:
         selections += [
@@ -146,11 +146,11 @@ def run_auto_pursuit(
             for n in _AUTO_SPARSITIES
             if hybrid_sparsity(n) < op.rank
         ]
-    components = components / error_inflation(components, model_error, candidates.n_watched) ** 0.5
+    # The error of the head adds to each component's noise in proportion to its energy.
+    error = model_error**2 * (components**2).sum(axis=0) / table.candidates.n_watched
+    components = components / np.sqrt(1 + error)
     n_candidates = int(op.n_modes[op.divisions.is_finest].sum())
     return min(
         selections,
-        key=lambda s: information_criterion(
-            s.fields @ candidates.basis.T, components, n_candidates
-        ),
+        key=lambda s: information_criterion(s.fields @ table.basis.T, components, n_candidates),
     )

@@ -22,6 +22,8 @@ class Selection:
         The divisions chosen at each stage of the search.
     details : dict
         Further fields of the fit.
+    diffuse : Selection | None
+        Further modes, which cover the cortex and belong to no division.
     """
 
     division: Array
@@ -30,6 +32,14 @@ class Selection:
     currents: sparse.csr_array
     stages: dict[str, Array] = field(default_factory=dict)
     details: dict = field(default_factory=dict)
+    diffuse: "Selection | None" = None
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the points that carry current, and their moments (n_points, 3, n_modes)."""
+        points = np.unique(self.currents.indices // 3)
+        columns = (3 * points[:, None] + np.arange(3)).ravel()
+        moments = self.currents[:, columns].toarray().T
+        return points, moments.reshape(len(points), 3, len(self.division))
 
     @classmethod
     def empty(cls, rank: int, n_points: int) -> "Selection":

@@ -1,91 +1,180 @@
 """A hierarchical fit in plain words."""
 
-from typing import TYPE_CHECKING
+from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 
-from ._candidates import CLOSE
-
-if TYPE_CHECKING:
-    from ._fit import HierarchicalFit
+from ..._utils.typing import Array
+from ...source_space._anatomy import name_key
 
 NOT_SPARSE = (
-    "The activity is too widespread for this method: so much cortex can mimic any deep source, so "
-    "none is reported. Try a shorter time window, a narrower band, or a difference of conditions."
+    "The activity is too widespread to be told apart, so a deep source could be hidden in it. Try "
+    "a narrower band or a difference of conditions, and check that the covariance suits the data."
 )
 NO_CORTEX = (
     "The source space has no cortex to compare with, so cortical activity will be reported as "
     "deep. Use a forward that holds both."
 )
-# More than the 95% credible set can leave out, so it is a further source that nearly passed.
-_WORTH_NAMING = 0.1
+# A place is named alone when it has this much of the probability. What has more than the rest is
+# worth naming too.
+_SURE = 0.9
+# Within two or three times the usual error of coregistration (m), two tissues can trade places.
+_CLOSE = 0.005
 _SIDES = dict(lh="Left cortex", rh="Right cortex")
+# The name for neighbouring structures that the data do not tell apart, by the end of their own.
+_REGIONS = {
+    ("midbrain", "pons", "medulla", "brain-stem", "colliculus"): "brainstem",
+    ("cerebellum-cortex",): "cerebellum",
+    ("hippocampus", "amygdala"): "medial temporal lobe",
+    ("caudate", "putamen", "accumbens-area"): "striatum",
+    ("thalamus", "geniculate"): "thalamus",
+}
 
 
-def summarise(fit: "HierarchicalFit") -> str:
-    """Return the sources, one to a line, and then the verdict on deep activity."""
-    if not len(fit.support):
-        lines = ["No source found: no focal brain activity stands out of the noise."]
-        return "\n".join(lines + [NOT_SPARSE] * (not fit.cortex_is_sparse))
-    table = fit._table("division")
-    n_deep = int(table["deep"].sum())
-    lines = [
-        f"Found {len(fit.support) - n_deep} cortical and {n_deep} deep "
-        f"source{'s' * (n_deep != 1)}, which explain {fit.gof:.0f}% of the whitened data."
+@dataclass(frozen=True, eq=False)
+class Account:
+    """What there is to say of a fit. The names are those of its attributes.
+
+    ``table`` has the columns of its sources. ``places`` and ``gaps`` have an entry for each of its
+    deep rows: the probability of each structure, and the distance to the cortex in m.
+    """
+
+    table: dict[str, Array]
+    places: dict[int, dict[str, float]]
+    gaps: dict[int, float]
+    method: str
+    gof: float
+    background: float | None
+    artifacts: dict[str, float]
+    has_cortex: bool
+    has_deep: bool
+    cortex_is_sparse: bool
+    cortex_given: bool
+    log_bayes_factor: float | None
+    deep_threshold: float | None
+    structure_probability: dict[str, float]
+    credible_structures: list[str]
+    n_credible: int
+    assumptions: list[str]
+
+
+def summarise(account: Account) -> str:
+    """Return the sources, one to a line, then the verdict on deep activity and the assumptions."""
+    lines = _sources(account)
+    lines += [
+        f"{share:.2g}% of the data look like the {name}, and are left out of the estimate."
+        for name, share in account.artifacts.items()
     ]
+    if len(account.table["deep"]) or account.background:
+        lines += _verdict(account)
+    elif not account.cortex_is_sparse:
+        lines.append(NOT_SPARSE)
+    return "\n".join(lines + account.assumptions)
+
+
+def name_place(shares: dict[str, float]) -> str:
+    """Name a deep source's place as closely as its probability in each structure allows."""
+    regions: dict[str, dict[str, float]] = defaultdict(dict)
+    for name, share in shares.items():
+        regions[_region(name)][name] = share
+    names: list[str] = []
+    covered = 0.0
+    for region, parts in sorted(regions.items(), key=lambda item: -sum(item[1].values())):
+        likeliest = max(parts, key=parts.__getitem__)
+        if parts[likeliest] >= _SURE:
+            return likeliest
+        total = sum(parts.values())
+        sides = {
+            side: sum(p for n, p in parts.items() if n.startswith(side))
+            for side in ("Left", "Right")
+        }
+        side = max(sides, key=sides.__getitem__)
+        one_sided = sides[side] >= _SURE * total and region != likeliest
+        names.append(f"{side.lower()} {region}" if one_sided else region)
+        covered += total
+        if covered >= _SURE:
+            break
+    text = " or nearby ".join([names[0], " or ".join(names[1:])]) if len(names) > 1 else names[0]
+    return text[0].upper() + text[1:]
+
+
+def _region(structure: str) -> str:
+    matches = (name for ends, name in _REGIONS.items() if name_key(structure).endswith(ends))
+    return next(matches, structure)
+
+
+def _sources(account: Account) -> list[str]:
+    table = account.table
+    n_deep = int(table["deep"].sum())
+    explained = f"{account.gof:.0f}% of the whitened data"
+    if not len(table["deep"]):
+        if account.background:
+            return [f"No focal source: activity spread over the cortex explains {explained}."]
+        if account.artifacts:
+            return ["No source in the brain."]
+        return ["No source found: nothing stands out of the noise."]
+    noun = "source" if n_deep == 1 else "sources"
+    found = f"Found {len(table['deep']) - n_deep} cortical and {n_deep} deep {noun}"
+    lines = [f"{found}, which explain {explained}."]
+    if account.background and account.background >= 0.5:
+        lines = [
+            f"{found}. The estimate explains {explained}; {account.background:.0f}% of it is "
+            "diffuse cortical activity."
+        ]
     for row in np.lexsort((table["peak_time_s"], table["deep"])):
+        name = _SIDES.get(table["structure"][row], table["structure"][row])
+        if row in account.places:
+            name = name_place(account.places[row])
         place = ", ".join(str(round(table[f"{axis}_mm"][row])) for axis in "xyz")
-        name = table["structure"][row]
+        peak, onset, offset = (1000 * table[c][row] for c in ("peak_time_s", "onset_s", "offset_s"))
+        span = f" (from {onset:.4g} to {offset:.4g} ms)" if offset > onset else ""
         lines.append(
-            f"  {_SIDES.get(name, name)} at ({place}) mm in the MRI frame: "
-            f"{table['peak_nAm'][row]:.3g} nAm at {1000 * table['peak_time_s'][row]:.4g} ms"
+            f"  {name} at ({place}) mm in the MRI frame: "
+            f"{table['peak_nAm'][row]:.3g} nAm at {peak:.4g} ms{span}"
         )
-    return "\n".join(lines + _verdict(fit))
+    return lines
 
 
-def _verdict(fit: "HierarchicalFit") -> list[str]:
-    if not fit.divisions.is_deep.any():
+def _verdict(account: Account) -> list[str]:
+    if not account.has_deep:
         return ["The source space has no deep structure, so deep activity was not tested."]
-    if fit.divisions.is_deep.all():
+    if not account.has_cortex:
         return [NO_CORTEX]
-    if fit.method == "pursuit":
+    if account.method == "pursuit":
         return [
             "The pursuit returns as many modes as it is asked for, so a deep source here is no "
             "evidence that there is one. Test it with method='evidence'."
         ]
-    if not fit.cortex_is_sparse:
+    if not account.cortex_is_sparse:
         return [NOT_SPARSE]
     evidence = (
-        f"log Bayes factor {fit.log_bayes_factor:.1f}; the threshold is {fit.deep_threshold:g}"
+        f"log Bayes factor {account.log_bayes_factor:.1f}; the threshold is "
+        f"{account.deep_threshold:g}"
     )
-    if not fit.deep_structures:
+    if not account.table["deep"].any():
         return [
             f"No deep source: the cortex alone is not clearly worse ({evidence}). A weak deep "
             "source can still be missed."
         ]
-    names = dict.fromkeys(fit.divisions.structure[fit.credible_set].tolist())
-    places = ", ".join(f"{name} ({fit.structure_probability[name]:.0%})" for name in names)
+    probability = account.structure_probability
+    names = sorted(account.credible_structures, key=probability.__getitem__, reverse=True)
+    places = ", ".join(f"{name} ({probability[name]:.0%})" for name in names)
     lines = [
         f"The cortex alone explains the data clearly worse ({evidence}).",
-        f"The 95% credible set has {len(fit.credible_set)} of the divisions, in: {places}.",
+        f"The 95% credible set has {account.n_credible} of the divisions, in: {places}.",
     ]
     lines += [
-        f"{name} may be active as well ({probability:.0%})."
-        for name, probability in fit.structure_probability.items()
-        if name not in names and probability >= _WORTH_NAMING
+        f"{name} may be active as well ({share:.0%})."
+        for name, share in probability.items()
+        if name not in names and share >= 1 - _SURE
     ]
-    lines += _near_cortex(fit)
-    return lines + ["Only the cortex that you gave was compared with."] * fit._cortex_given
-
-
-def _near_cortex(fit: "HierarchicalFit") -> list[str]:
-    divisions, lines = fit.divisions, []
-    cortex = divisions.positions[divisions._dipoles[np.flatnonzero(~divisions.is_deep)].indices]
-    for row, position in zip(fit.support, fit.get_positions().values()):
-        gap = np.linalg.norm(cortex - position, axis=1).min()
-        if divisions.is_deep[row] and gap < CLOSE:
-            lines.append(
-                f"Caution: the source in {divisions.structure[row]} is {1000 * gap:.0f} mm from "
-                "the cortex, so a small error of coregistration could have moved it across."
-            )
+    lines += [
+        f"Caution: the source in {account.table['structure'][row]} is {1000 * gap:.0f} mm from "
+        "the cortex, so a small error of coregistration could have moved it across."
+        for row, gap in account.gaps.items()
+        if gap < _CLOSE
+    ]
+    if account.cortex_given:
+        lines.append("Only the cortex that you gave was compared with.")
     return lines

@@ -1,123 +1,190 @@
-"""The temporal components of whitened data that stand out of the noise."""
+"""The few time courses of whitened data that stand out of the noise, and their maps."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray as Array
-from scipy import fft, linalg, ndimage
+from scipy import fft, linalg, ndimage, signal
 
-# Below this share of the passband's noise, a frequency is amplified less again, and an empty one
-# not at all: what a stopband holds leaks from the window's ends, and would look like a component.
-_FLOOR = 0.15
-# The width, in cosine-transform bins, over which the noise spectrum is taken to be smooth.
-_SMOOTHING = 7
-# Pure noise has a singular value this far past its expected edge less than once in a hundred times.
-_EDGE_MARGIN = 1.0
-# A variance from fewer rows than this is too uncertain to overrule the covariance.
-_FEWEST_QUIET_ROWS = 10
-# Overlapping quarters and halves of the noise's band, and the margin that allows for ten tries.
+from ._noise import FEWEST_VALUES, Noise
+from ._settings import Settings
+
+# Two maps are the same when they share four fifths of their energy, as a real head leaves of one.
+SAME_MAP = 0.9
+# Overlapping quarters and halves of the noise's band, as their start and width.
 _BANDS = [(n / 8, 1 / 4) for n in range(7)] + [(n / 4, 1 / 2) for n in range(3)]
-_BAND_MARGIN = 1.2
 
 
 @dataclass(eq=False)
 class Components:
-    """The signal's part of the data.
+    """The signal's part of the data (eq. 1).
 
     Attributes
     ----------
-    fields : array, shape (rank, n_components)
-        The field pattern of each component, in noise of variance 1.
-    readers : array, shape (n_components, rank)
-        The filters that give their time courses: ``fields @ readers`` keeps the signal's part.
+    maps : array, shape (n_components, n_directions)
+        Each is scaled so that its white noise has the variance 1.
+    readers : array, shape (n_components, n_directions)
+        The filters that give their time courses: ``maps.T @ readers`` keeps the signal's part.
+    peaks : array, shape (n_peaks, n_directions)
+        The maps at the peaks of the field power, strongest first, and scaled like ``maps``.
+    ongoing : float
+        β of eq. 2.
     n_independent : float
         The number of independent samples that the noise has.
     """
 
-    fields: Array
+    maps: Array
     readers: Array
+    peaks: Array
+    ongoing: float
     n_independent: float
 
 
-def find_components(data: Array, limit: int, n_watched: int, leak: float = 0.0) -> Components:
-    """Return up to ``limit`` components of (rank, n_times) data whose noise has the variance 1.
+def find_components(
+    data: Array, noise: Noise, spectrum: Array, n_watched: int, settings: Settings
+) -> Components:
+    """Return the components of (n_directions, n_times) data that pass the noise edge (eq. 3).
+
+    Only the first ``n_watched`` directions are searched, since the others would just raise the
+    edge. A component may stand out in the whole window, in a part of the band, or at one peak.
+    """
+    shape = np.sqrt(1 + noise.ongoing * spectrum)
+    data = data / (np.sqrt(noise.scale) * shape[:, None])
+    maps, readers, noise_spectrum = _lasting_components(data, n_watched, settings)
+    peaks = _peak_maps(data, n_watched, settings)
+    edge = np.sqrt(n_watched) + np.sqrt(2 * np.log(data.shape[1])) + 2 * settings.edge_margin
+    edge *= np.sqrt(noise_spectrum.mean())
+    for peak in peaks:
+        remainder = peak - (readers @ peak) @ maps
+        size = np.linalg.norm(remainder[:n_watched])
+        level = _noise_level(remainder[None], n_watched, settings)[0]
+        if size > level * edge and len(maps) < min(settings.max_components, n_watched):
+            reader = np.zeros(len(peak))
+            reader[:n_watched] = remainder[:n_watched] / size**2
+            maps = np.vstack([maps, remainder])
+            readers = np.vstack([readers, reader])
+    return Components(
+        maps=maps * shape,
+        readers=readers / shape,
+        peaks=peaks * shape,
+        ongoing=noise.ongoing,
+        n_independent=float(noise_spectrum.sum() ** 2 / (noise_spectrum**2).sum()),
+    )
+
+
+def _lasting_components(
+    data: Array, n_watched: int, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """Return the maps and readers that pass eq. 3, and the spectrum of the noise.
 
     Filtered noise packs its variance into a few frequencies. Its spectrum is estimated from the
     data, and divided out before the singular values are compared with those of noise.
-
-    Only the first ``n_watched`` rows are searched, since the others would just raise the noise
-    edge: sources put only ``leak`` of their energy there.
     """
+    n_times = data.shape[1]
     all_spectra = fft.dct(data, norm="ortho", axis=1)
     spectra = all_spectra[:n_watched]
-    n_times = data.shape[1]
     power = np.einsum("rt,rt->t", spectra, spectra) / n_watched
-    promised = _fill_to(_smooth(power), n_times)
-    floor = _FLOOR * (promised**2).sum() / n_times
+    promised = _fill_to(_smooth(power, settings), n_times)
+    floor = settings.stopband * (promised**2).sum() / n_times
     noise = promised
     for _ in range(2):
-        scale = np.sqrt(np.maximum(noise, floor**2 / np.maximum(noise, _FLOOR * floor)))
+        scale = np.sqrt(np.maximum(noise, floor**2 / np.maximum(noise, settings.stopband * floor)))
         flat = spectra / scale
-        directions, sizes = _leading(flat, limit)
-        edge = np.sqrt(n_watched) + np.sqrt((noise / scale**2).sum()) + _EDGE_MARGIN
-        directions, sizes = directions[:, sizes > edge], sizes[sizes > edge]
+        directions, sizes = _leading(flat, settings.max_components)
+        edge = np.sqrt(n_watched) + np.sqrt((noise / scale**2).sum()) + settings.edge_margin
+        directions = directions[:, sizes > edge]
+        sizes = sizes[sizes > edge]
         courses = directions.T @ flat / sizes[:, None]
-        n_independent = noise.sum() ** 2 / (noise**2).sum()
-        # What the components leave is noise too, which may be more than the covariance promised.
+        # What the components leave is noise too, which may be more than was promised.
         n_signal = min(len(sizes), n_watched // 4, n_times // 2)
-        if n_signal < len(sizes) and n_independent < 2 * len(sizes):
-            break  # too few samples for what is left to be free of signal
-        left = (
-            power - sizes[:n_signal] ** 2 @ courses[:n_signal] ** 2 * scale**2 / n_watched
-        ).clip(0)
-        room = 1 - (courses[:n_signal] ** 2).sum(axis=0)
-        noise = np.maximum(promised, _smooth(left) / _smooth(room).clip(0.25))
-    if len(sizes) < limit:
-        left = flat - (directions * sizes) @ courses
-        for direction, size, course in _narrowband(left, noise / scale**2):
-            directions, sizes = np.c_[directions, direction], np.r_[sizes, size]
+        if n_signal < len(sizes) and noise.sum() ** 2 / (noise**2).sum() < 2 * len(sizes):
+            break  # too few samples for the remainder to be free of signal
+        signal_power = sizes[:n_signal] ** 2 @ courses[:n_signal] ** 2 * scale**2 / n_watched
+        remainder = _smooth((power - signal_power).clip(0), settings)
+        freedom = _smooth(1 - (courses[:n_signal] ** 2).sum(axis=0), settings)
+        noise = np.maximum(promised, remainder / freedom.clip(0.25))
+    if len(sizes) < min(settings.max_components, n_watched):
+        remainder = flat - (directions * sizes) @ courses
+        for direction, size, course in _narrowband(remainder, noise / scale**2, settings):
+            directions = np.c_[directions, direction]
+            sizes = np.r_[sizes, size]
             courses = np.r_[courses, course]
-    fields = all_spectra @ (courses / scale).T
-    readers = np.zeros(fields.shape[::-1])
+    maps = (courses / scale) @ all_spectra.T
+    readers = np.zeros(maps.shape)
     readers[:, :n_watched] = (directions / sizes).T
-    level = _noise_levels(fields, n_watched, leak)
-    # Noise that is spread over all rows, like the offset from a noisy baseline, is no component.
-    real = sizes / level > np.sqrt(n_watched) + 2 * _EDGE_MARGIN
-    return Components((fields / level)[:, real], (readers * level[:, None])[real], n_independent)
+    level = _noise_level(maps, n_watched, settings)
+    # Noise that is spread over all directions, like the offset from a noisy baseline, is no signal.
+    real = sizes / level > np.sqrt(n_watched) + 2 * settings.edge_margin
+    # Noise beyond what was promised is mostly the brain's, which each map's own model allows for.
+    unit = np.sqrt(np.minimum(courses**2 @ (promised / scale**2), 1))[:, None]
+    return (maps / unit)[real], (readers * unit)[real], noise
 
 
-def _narrowband(left: Array, noise: Array) -> list[tuple[Array, Array, Array]]:
+def _narrowband(data: Array, noise: Array, settings: Settings) -> list[tuple[Array, Array, Array]]:
     """Return the best component, if any, that clears the lower noise edge of a part of the band."""
     place = np.cumsum(noise) / noise.sum()
-    lead, found = _BAND_MARGIN, []
+    lead = 1.2 * settings.edge_margin  # this allows for ten tries
+    found = []
     for low, width in _BANDS:
         band = (place > low) & (place <= low + width)
-        if noise[band].sum() >= 2 * _SMOOTHING:  # in a narrower band, the noise is not known
-            direction, size = _leading(left[:, band], 1)
-            excess = size[0] - np.sqrt(len(left)) - np.sqrt(noise[band].sum())
+        if noise[band].sum() >= 2 * settings.smoothing:  # in a narrower band, the noise is unknown
+            direction, size = _leading(data[:, band], 1)
+            excess = size[0] - np.sqrt(len(data)) - np.sqrt(noise[band].sum())
             if excess > lead:
-                lead, found = excess, [(direction, size, direction.T @ left * band / size)]
+                lead = excess
+                found = [(direction, size, direction.T @ data * band / size)]
     return found
 
 
-def _noise_levels(fields: Array, n_watched: int, leak: float) -> Array:
-    """Return each component's noise amplitude, at least 1, from the rows that sources miss."""
-    n_quiet = len(fields) - n_watched
-    if n_quiet < _FEWEST_QUIET_ROWS:
-        return np.ones(fields.shape[1])
-    energy = (fields[n_watched:] ** 2).sum(axis=0) - leak * (fields[:n_watched] ** 2).sum(axis=0)
-    standard_error = np.sqrt(2 / n_quiet)
-    return np.sqrt(np.maximum(energy / n_quiet / (1 + standard_error), 1))
+def _peak_maps(data: Array, n_watched: int, settings: Settings) -> Array:
+    """Return the distinct maps at the peaks of the field power, each averaged over its peak.
+
+    The noise of neighbouring samples may be one and the same, so averaging is not counted on to
+    lower it.
+    """
+    watched = data[:n_watched]
+    power = np.einsum("rt,rt->t", watched, watched)
+    times, shapes = signal.find_peaks(np.r_[0, power, 0], prominence=0)
+    times -= 1
+    edge = np.sqrt(n_watched) + 3 * settings.edge_margin
+    distinct = shapes["prominences"] > settings.prominence * power[times]
+    times = times[distinct & (power[times] > edge**2)]
+    maps = np.empty((0, len(data)))
+    for time in times[np.argsort(-power[times])]:
+        pattern = watched[:, time]
+        lengths = np.linalg.norm(maps[:, :n_watched], axis=1) * np.sqrt(power[time])
+        if (np.abs(maps[:, :n_watched] @ pattern) > SAME_MAP * lengths).any():
+            continue
+        # The peak lasts while its pattern keeps half its power, and nothing stronger takes over.
+        course = pattern @ watched / power[time]
+        runs = ndimage.label((course > 0.5**0.5) & (power <= power[time]))[0]
+        weights = np.where(runs == runs[time], course, 0)
+        maps = np.vstack([maps, data @ weights / weights.sum()])
+        if len(maps) == 2 * settings.max_components:
+            break
+    return maps
 
 
-def _smooth(values: Array) -> Array:
-    return ndimage.uniform_filter1d(values, _SMOOTHING, mode="reflect").clip(0)
+def _noise_level(maps: Array, n_watched: int, settings: Settings) -> Array:
+    """Return each map's noise amplitude, at least 1, from the directions that sources miss."""
+    n_quiet = maps.shape[1] - n_watched
+    if n_quiet < FEWEST_VALUES:
+        return np.ones(len(maps))
+    leak = settings.quiet_energy * (maps[:, :n_watched] ** 2).sum(axis=1)
+    variance = ((maps[:, n_watched:] ** 2).sum(axis=1) - leak) / n_quiet
+    return np.sqrt(np.maximum(variance / (1 + np.sqrt(2 / n_quiet)), 1))
+
+
+def _smooth(values: Array, settings: Settings) -> Array:
+    return ndimage.uniform_filter1d(values, settings.smoothing, mode="reflect").clip(0)
 
 
 def _fill_to(power: Array, total: float) -> Array:
     """Return the spectrum with its peaks, which are signal, cut level to sum to ``total``."""
+    if not power.any():
+        return np.ones_like(power)
     if power.sum() <= total:
-        return power * total / power.sum() if power.any() else np.ones_like(power)
+        return power * total / power.sum()
     rising = np.sort(power)
     levels = (total - np.cumsum(rising) + rising) / np.arange(len(power), 0, -1)
     return np.minimum(power, levels[np.argmax(levels <= rising)])

@@ -1,95 +1,62 @@
-"""A rough scan of all blocks at once, which shortlists those worth fitting."""
-
-from typing import NamedTuple
+"""A rough scan of all candidates at once, which shortlists those worth fitting."""
 
 import numpy as np
 from numpy import ndarray as Array
+from scipy.linalg import lapack
 
-from ._marginal import Marginal, Source, inverse_root
-
-# Five modes hold 99% of a cortical candidate's energy.
-_N_MODES = 5
-# Each step of the power method gains the squared ratio of two singular values.
-_POWER_STEPS = 2
-# A deep division is nearly a dipole. Each half of a pair fits fairly well alone: among the best
-# third of the default divisions.
-_DIPOLE_MODES = 3
-_N_PAIRED = 72
+# The screen sees a candidate's first modes, which are a dipole's on each side of the head, in the
+# directions that hold over 95% of their energy. It only shortlists, so it need not be exact.
+_SCREENED_MODES = 6
+_SCREENED_DIRECTIONS = 64
 
 
-class Scan(NamedTuple):
-    """About what each block adds to the log evidence: with its best ``course``, and with all."""
-
-    steady: Array
-    course: Array
-    unsteady: Array
+def inverse_cholesky(gram: Array) -> Array:
+    """Return the inverse of the lower Cholesky factor of ``I + gram``."""
+    if not len(gram):
+        return gram
+    return lapack.dtrtri(lapack.dpotrf(np.eye(len(gram)) + gram, lower=1)[0], lower=1)[0]
 
 
 class Screen:
-    """Ranks blocks much as recursive MUSIC does, in the mean noise of the components."""
+    """Eq. 8 for some ``rows`` of the candidates, with few modes and directions, at one variance."""
 
-    def __init__(self, fields: Array, scale: Array) -> None:
-        self._fields = np.ascontiguousarray(fields[:, :_N_MODES])
-        self._scale = np.sqrt((scale**2).mean(axis=0))
-        white = self._fields * self._scale.astype(fields.dtype)
-        self._grams = white @ white.transpose(0, 2, 1)
+    def __init__(self, modes: Array, rows: Array, spectrum: Array) -> None:
+        self.rows = rows
+        # Candidates come last, so that every step below is one operation on long vectors.
+        modes = modes[rows, :_SCREENED_MODES, :_SCREENED_DIRECTIONS]
+        self._modes = np.ascontiguousarray(modes.transpose(1, 2, 0), np.float32)
+        self._spectrum = spectrum[:_SCREENED_DIRECTIONS]
+        self._grams: dict[int, Array] = {}
 
-    def __call__(self, model: Marginal, blocks: Array | slice = slice(None)) -> Scan:
-        """Scan all blocks, or some, for what the model's sources leave of the data."""
-        fields = self._fields[blocks]
-        n_blocks, n_modes, rank = fields.shape
-        active = np.reshape([source.field for source in model.sources], (-1, rank))
-        active = active * self._scale / np.sqrt(len(model.data))
-        taken = inverse_root(active @ active.T) @ active * self._scale
-        both = np.vstack([taken, model.residual]).astype(fields.dtype)
-        products = (fields.reshape(-1, rank) @ both.T).reshape(n_blocks, n_modes, -1)
-        overlap, match = products[..., : len(taken)], products[..., len(taken) :]
-        left = self._grams[blocks] - overlap @ overlap.transpose(0, 2, 1)
-        variance = 2 * np.einsum("bmk,bmk->b", match, match)
-        variance /= np.einsum("bmn,bmn->b", left, left) + 1e-30
-        white, log_det = _eliminate(left, match, variance)
-        fit, courses = _leading_courses(white)
-        return Scan(0.5 * (fit - log_det), courses, 0.5 * ((white**2).sum(axis=(0, 1)) - log_det))
+    def gains(self, data: Array, known: Array, background: float, variance: float) -> Array:
+        """Return the rise in log evidence for each of ``rows``, in units where the noise is 1.
 
-
-def best_pair(model: Marginal, fields: Array, price: Array, source: Source) -> Array:
-    """Return the two blocks that together best take a source's place, with its course and size."""
-    fields, variance = fields[:, :_DIPOLE_MODES], source.field @ source.field
-
-    def profits(left: Array, match: Array, prices: Array) -> Array:
-        white, log_det = _eliminate(left, match[..., None], np.full(len(left), variance))
-        return 0.5 * ((white**2).sum(axis=(0, 1)) - log_det) - prices
-
-    tried = np.argsort(-profits(*model.products(fields, source.course), price))[:_N_PAIRED]
-    left, match = model.products(np.concatenate(fields[tried])[None], source.course)
-    pairs = np.transpose(np.triu_indices(len(tried), 1))
-    rows = (pairs[..., None] * _DIPOLE_MODES + np.arange(_DIPOLE_MODES)).reshape(len(pairs), -1)
-    left, match = left[0, rows[:, :, None], rows[:, None]], match[0, rows]
-    return tried[pairs[profits(left, match, price[tried[pairs]].sum(axis=1)).argmax()]]
-
-
-def _eliminate(left: Array, match: Array, variance: Array) -> tuple[Array, Array]:
-    """Run Gaussian elimination on all blocks at once, which is fastest with the blocks last.
-
-    Returns the whitened matches, (n_modes, n_components, n_blocks), and the log determinants.
-    """
-    n_modes = left.shape[1]
-    table = np.concatenate([left * variance[:, None, None], match], axis=2)
-    table, log_det = np.ascontiguousarray(table.transpose(1, 2, 0)), np.zeros_like(variance)
-    for mode in range(n_modes):
-        pivot, row = np.maximum(table[mode, mode] + 1, 1), table[mode, mode + 1 :]
-        table[mode + 1 :, mode + 1 :] -= (row[: n_modes - mode - 1] / pivot)[:, None] * row
-        table[mode, n_modes:] *= np.sqrt(variance / pivot)
-        log_det += np.log(pivot)
-    return table[:, n_modes:], log_det
-
-
-def _leading_courses(matches: Array) -> tuple[Array, Array]:
-    """Return the top squared singular value and vector of (n_modes, n_components, n_blocks)."""
-    strongest = (matches**2).sum(axis=1).argmax(axis=0)
-    courses = matches[strongest, :, np.arange(matches.shape[2])].T
-    for _ in range(_POWER_STEPS):
-        courses /= np.linalg.norm(courses, axis=0) + 1e-30
-        courses = (matches * (matches * courses).sum(axis=1, keepdims=True)).sum(axis=0)
-    size = np.linalg.norm(courses, axis=0)
-    return size, (courses / (size + 1e-30)).T.astype(float)
+        ``known`` holds the model's other fields, scaled to a prior variance of 1.
+        """
+        modes = self._modes
+        n_directions = modes.shape[1]
+        # The background is rounded to a power of two, so that the modes' products can be kept.
+        level = round(np.log2(background))
+        precision = 1 / (1 + 2.0**level * self._spectrum)
+        if level not in self._grams:
+            weighted = modes * precision.astype(np.float32)[:, None]
+            self._grams[level] = np.einsum("idn,jdn->ijn", weighted, modes)
+        data = data[:n_directions]
+        known = known[:, :n_directions]
+        weighted = known * precision
+        explained = inverse_cholesky(weighted @ known.T) @ weighted
+        residual = precision * data - (explained @ data) @ explained
+        products = np.vstack([residual, explained]).astype(np.float32) @ modes
+        match = products[:, 0]
+        gram = self._grams[level] - np.einsum("ikn,jkn->ijn", products[:, 1:], products[:, 1:])
+        ridge = np.float32(1 / variance)
+        gain = np.zeros(len(self.rows), np.float32)
+        # Gaussian elimination, one mode at a time.
+        for mode in range(len(gram)):
+            pivot = np.maximum(gram[mode, mode], 0) + ridge
+            gain += match[mode] ** 2 / pivot - np.log(pivot / ridge)
+            later = slice(mode + 1, None)
+            factor = gram[mode, later] / pivot
+            match[later] -= factor * match[mode]
+            gram[later, later] -= factor[:, None] * gram[mode, later]
+        return gain / 2

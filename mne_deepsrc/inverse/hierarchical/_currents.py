@@ -1,0 +1,169 @@
+"""From the sources of each map to currents in the brain."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse, special
+from scipy.spatial.distance import cdist
+
+from ..._utils.typing import Array
+from ...forward._modes import N_MODES, Modes
+from ...solvers.evidence._candidates import Kind
+from ...solvers.evidence._likelihood import MapModel, Posterior, Variances
+from ...solvers.evidence._search import Model
+from ...solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
+from ...source_space._divisions import Divisions
+from ._candidates import CandidateTable, unit_energy
+
+# MNE's default depth weighting: a patch's prior variance falls with this power of its energy.
+_DEPTH_WEIGHTING = 0.8
+# No source is placed more sharply than a good coregistration allows (m).
+_LEAST_SPREAD = 0.002
+
+
+@dataclass(eq=False)
+class Pattern:
+    """A pattern of current with a map's time course.
+
+    Attributes
+    ----------
+    division : int
+        The division that it is reported under; -1 for diffuse activity.
+    field : array, shape (rank,)
+    currents : sparse array, shape (1, 3 * n_points)
+    """
+
+    division: int
+    field: Array
+    currents: sparse.csr_array
+
+
+@dataclass(eq=False)
+class CurrentSolver:
+    """Eq. 13 for the maps of one operator."""
+
+    divisions: Divisions
+    modes: Modes
+    deep_points: Modes
+    table: CandidateTable
+
+    def solve(
+        self, map_model: MapModel, model: Model, homes: dict[int, int]
+    ) -> tuple[list[Pattern], str | None]:
+        """Split a map into focal and diffuse currents, or else name the artifact that it is.
+
+        ``homes`` gives the division under which each deep source is reported. The sources are
+        fitted with their own modes alone, since a current must flow in the head as it is modelled.
+        """
+        candidates = self.table.candidates
+        members: dict[int, float] = defaultdict(float)
+        # The deep sources of one structure are placed anew, as the one that has its case.
+        main = {candidates.structure[source]: source for source in homes}
+        for source, variance in zip(model.sources, model.posterior.variances.sources):
+            for member in self.table.members(main.get(candidates.structure[source], source)):
+                members[member] += variance
+        sources = list(members)
+        fields = candidates.modes[sources].astype(float)
+        is_artifact = candidates.kind[sources] == Kind.ARTIFACT
+        fields[~is_artifact, N_MODES:] = 0
+        start = replace(
+            model.posterior.variances,
+            sources=np.array(list(members.values())),
+            head=map_model.others[:0],
+        )
+        placed = {}
+        for row, source in enumerate(sources):
+            if source in homes:
+                placed[row] = self._place(map_model, fields, start, row, homes[source])
+                fields[row, :N_MODES] = placed[row].fields[0] @ self.table.basis.T
+        posterior = map_model.fit(fields, start, systematic=False)
+        fitted = np.einsum("sm,smd->sd", posterior.amplitudes, fields)
+        if 2 * (fitted[is_artifact].sum(axis=0) ** 2).sum() > map_model.data @ map_model.data:
+            # The rest of an artifact's map is the error of its pattern, and no part of the brain.
+            strongest = np.where(is_artifact, (fitted**2).sum(axis=1), 0).argmax()
+            return [], self.table.artifact(sources[strongest])
+        # A lesser artifact, or a cortical source that is weaker than the head's error, may only
+        # stand for that error. They are left to the diffuse part.
+        weakest = map_model.model_error * np.linalg.norm(map_model.data)
+        patterns = []
+        remainder = map_model.data.copy()
+        for row, (source, amplitudes) in enumerate(zip(sources, posterior.amplitudes[:, :N_MODES])):
+            if row in placed:
+                patterns.append(_pattern(homes[source], amplitudes, placed[row]))
+            elif not is_artifact[row] and np.linalg.norm(fitted[row]) >= weakest:
+                patterns.append(self._cortical(source, amplitudes))
+            else:
+                continue
+            remainder -= fitted[row]
+        has_diffuse = posterior.is_diffuse or len(patterns) < len(sources)
+        if has_diffuse and not self.divisions.is_deep.all():
+            patterns.append(self._diffuse(remainder, map_model, posterior))
+        return patterns, None
+
+    def _cortical(self, source: int, amplitudes: Array) -> Pattern:
+        """Return a cortical source's pattern. A wide one is reported under its strongest patch."""
+        mixture = amplitudes @ self.table.mixing[source * N_MODES : (source + 1) * N_MODES]
+        pattern = _pattern(int(self.table.division[source]), mixture, self.modes)
+        if self.table.candidates.kind[source] == Kind.AREA:
+            power = pattern.currents.power(2).toarray().reshape(-1, 3).sum(axis=1)
+            patches = self.divisions.select("cortex")
+            pattern.division = int(
+                patches[self.divisions.mean_over_points(power)[patches].argmax()]
+            )
+        return pattern
+
+    def _place(
+        self, map_model: MapModel, fields: Array, start: Variances, row: int, home: int
+    ) -> Modes:
+        """Spread a deep source over its structure's nearby points, by how well each fits."""
+        divisions = self.divisions
+        structure = np.flatnonzero(divisions.structure == divisions.structure[home])
+        points = np.unique(
+            np.concatenate([divisions.points(division) for division in structure.tolist()])
+        )
+        distance = np.linalg.norm(divisions.positions[points] - divisions.centroid[home], axis=1)
+        reach = max(self.table.candidates.settings.surrounding, distance.min())
+        rows = np.searchsorted(divisions.deep_points, points[distance <= reach])
+        modes = unit_energy(self.deep_points.take(rows))
+        rest = replace(start, sources=np.delete(start.sources, row))
+        trials = modes.fields @ self.table.basis.T
+        gain, _ = map_model.gains(np.delete(fields, row, 0), rest, trials, start.sources[row])
+        places = divisions.positions[divisions.deep_points[rows]]
+        blur = np.exp(-0.5 * (cdist(places, places) / _LEAST_SPREAD) ** 2)
+        probability = blur @ special.softmax(gain)
+        probability /= probability.sum()
+        likely = credible_set(probability, CREDIBLE_LEVEL)
+        return modes.take(likely).merge(sparse.csr_array(np.sqrt(probability[None, likely])))
+
+    @cached_property
+    def _diffuse_prior(self) -> tuple[Array, Array, Array]:
+        """Return the rows of the finest patches' modes, their variances, and their covariance."""
+        patches = self.divisions.select("cortex")
+        fields = self.modes.fields[patches]
+        energy = np.einsum("gmr,gmr->g", fields, fields).clip(np.finfo(float).tiny)
+        variance = energy**-_DEPTH_WEIGHTING
+        variance = (variance / (variance @ energy)).repeat(N_MODES)
+        scaled = fields.reshape(len(variance), -1) * np.sqrt(variance)[:, None]
+        rows = (patches[:, None] * N_MODES + np.arange(N_MODES)).ravel()
+        return rows, variance, self.table.basis @ (scaled.T @ scaled) @ self.table.basis.T
+
+    def _diffuse(self, remainder: Array, map_model: MapModel, posterior: Posterior) -> Pattern:
+        """Return the minimum-norm current on the cortex for what the sources leave of a map."""
+        rows, variance, covariance = self._diffuse_prior
+        spectrum = self.table.candidates.spectrum
+        energy = max(posterior.variances.background - map_model.ongoing, 0)
+        noise = np.diag(posterior.variances.white + map_model.ongoing * spectrum)
+        weights = linalg.solve(energy * covariance + noise, energy * remainder, assume_a="pos")
+        fields = self.modes.fields.reshape(-1, self.modes.fields.shape[2])
+        mixture = np.zeros(len(fields))
+        mixture[rows] = variance * (fields @ (weights @ self.table.basis))[rows]
+        return _pattern(-1, mixture, self.modes)
+
+
+def _pattern(division: int, mixture: Array, modes: Modes) -> Pattern:
+    """Return the field and the currents of a mixture of some modes."""
+    row = sparse.csr_array(mixture[None])
+    field = row @ modes.fields.reshape(len(mixture), -1)
+    return Pattern(division, field[0], row @ modes.currents)

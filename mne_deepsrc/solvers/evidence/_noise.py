@@ -1,0 +1,56 @@
+"""The noise that the data really have, whatever their covariance promised."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray as Array
+
+# A variance from fewer values than this is too uncertain to overrule the covariance.
+FEWEST_VALUES = 10
+# That of a standard normal variable.
+_MEDIAN_OF_A_SQUARE = 0.455
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Eq. 2: in each direction, the whitened noise has the variance ``scale * (1 + ongoing * λ)``.
+
+    A right covariance gives a scale of 1 and nothing ongoing. A diagonal or empty-room one leaves
+    the brain's ongoing activity unwhitened, and a wrong trial count changes the scale.
+    """
+
+    scale: float = 1.0
+    ongoing: float = 0.0
+
+
+def learn_noise(data: Array, baseline: Array, spectrum: Array, n_watched: int, rank: int) -> Noise:
+    """Fit eq. 2 to a baseline, or else to what the data show beside their response.
+
+    Both are (n_directions, n_times), and ``rank`` is the number of directions before any were
+    ignored. Medians over time keep a response from counting as noise.
+    """
+    n_quiet = len(spectrum) - n_watched
+    if baseline.shape[1] >= FEWEST_VALUES and np.ptp(baseline, axis=1).any():
+        return _from_baseline(baseline, spectrum)
+    if n_quiet < FEWEST_VALUES:
+        return Noise()
+    # The quiet directions also hold the head's error, so they only bound the noise from above.
+    level = np.median((data[n_watched:] ** 2).mean(axis=0)) * (1 + np.sqrt(2 / n_quiet))
+    scale = float(min(level, 1)) or 1.0
+    # What was promised and is not there lies in the brain's directions, if the data have room for
+    # it. Ongoing activity falls to a quarter of its mean power for about a tenth of the time.
+    room = 4 * (np.percentile((data[:n_watched] ** 2).sum(axis=0), 10) - scale * n_watched)
+    return Noise(scale, float(np.clip(room, 0, rank * (1 - scale))) / scale)
+
+
+def _from_baseline(baseline: Array, spectrum: Array) -> Noise:
+    """Return the likeliest eq. 2, with the ongoing energy sought on a grid of half octaves."""
+    power = np.median(baseline**2, axis=1) / _MEDIAN_OF_A_SQUARE
+    if not power.any():
+        return Noise()
+    ongoing = np.r_[0, 2 ** np.arange(0, 24, 0.5)]
+    shapes = 1 + ongoing[:, None] * spectrum
+    scales = (power / shapes).mean(axis=1)
+    deviance = len(spectrum) * np.log(scales) + np.log(shapes).sum(axis=1)
+    best = deviance.argmin()
+    return Noise(float(scales[best]), float(ongoing[best]))

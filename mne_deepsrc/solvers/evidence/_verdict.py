@@ -1,0 +1,210 @@
+"""Whether a map has a deep source, and where."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray as Array
+from scipy import special
+
+from ._candidates import Kind
+from ._search import Model, Search
+
+CREDIBLE_LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class DeepCase:
+    """The case for one deep source.
+
+    Attributes
+    ----------
+    source : int
+        The best candidate.
+    log_bayes_factor : float
+        Eq. 10: for the model with it, against the best one without it.
+    places, probability : array
+        The candidates where it could be, and the chance of each if it exists. A source that
+        only costs evidence has no place.
+    """
+
+    source: int
+    log_bayes_factor: float
+    places: Array
+    probability: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The outcome for one map.
+
+    Attributes
+    ----------
+    model : Model
+        What is reported: it holds only the deep sources that passed the threshold.
+    likeliest : Model
+        The model with the most evidence, whatever the threshold.
+    cases : list of DeepCase
+        One for each deep structure of ``model``, then one for the deep source that came closest.
+    """
+
+    model: Model
+    likeliest: Model
+    cases: list[DeepCase]
+
+
+def weigh(search: Search, start: Model, threshold: float) -> Verdict:
+    """Find the best model without a deep source, then admit deep ones while each passes eq. 10."""
+    deep = search.candidates.is_deep
+    for source in start.sources:
+        if deep[source]:
+            start = search.without(start, source)
+    model = search.climb(search.settle(start))
+    if model.score < search.empty.score - search.settings.search_margin:
+        model = search.climb(search.empty)
+    factors: list[float] = []
+    runner_up: list[DeepCase] = []
+    likeliest = model
+    while (larger := _with_another_deep_source(search, model)) is not None:
+        source = _deep_sources(search, larger)[-1]
+        model, factor = _compare(search, larger, source, model)
+        likeliest = larger if factor > 0 else model
+        is_new = source in _main_deep_sources(search, larger)
+        if factor <= threshold:
+            runner_up = [_case(search, larger, source, factor)] if is_new else []
+            break
+        factors += [factor] if is_new else []
+        model = larger
+    if not model.sources:
+        model = _main_cortical_source(search)
+        likeliest = likeliest if likeliest.sources else model
+    # Of several deep sources, the strongest gets the factor of the first, which had no deep rival.
+    # Sources can move to another structure as the model grows, so the last factor may serve twice.
+    cases = [
+        _case(search, model, source, factors[min(rank, len(factors) - 1)])
+        for rank, source in enumerate(_main_deep_sources(search, model))
+    ]
+    return Verdict(model, likeliest, cases + runner_up)
+
+
+def weigh_alone(search: Search, settled: Array, n_tried: int) -> Verdict | None:
+    """Test whether a map is mainly that of one deep source.
+
+    Returns None if it clearly is not, or if the source is among the ``settled`` candidates. The map
+    is one of ``n_tried``, which share the prior probability.
+    """
+    margin = search.settings.search_margin
+    alone = search.best(search.empty, None, deep=True)
+    if (
+        alone is None
+        or alone.score < search.empty.score - margin / 2
+        or alone.sources[0] in settled
+    ):
+        return None
+    rival = search.best(search.empty, None, deep=False)
+    if rival is not None and alone.score < rival.score - margin:
+        return None
+    model = search.climb(search.settle(alone))
+    source = model.sources[model.posterior.variances.sources.argmax()]
+    if not search.candidates.is_deep[source]:
+        return None
+    _, factor = _compare(search, model, source, search.climb(search.empty))
+    return Verdict(model, model, [_case(search, model, source, factor - np.log(n_tried))])
+
+
+def _main_cortical_source(search: Search) -> Model:
+    """Return one cortical source if it makes most of the map, and diffuse is not clearly better.
+
+    In a real head no candidate fits the sharp parts of a map, so a focal source and diffuse
+    activity often come out level. Only the first tells where the activity is centred.
+    """
+    single = search.best(search.empty, None, deep=False)
+    if single is None or search.candidates.kind[single.sources[0]] == Kind.ARTIFACT:
+        return search.empty
+    single = search.settle(single, far=True)
+    variances = single.posterior.variances
+    level = (
+        search.log_evidence(single, far=True) > search.empty.score - search.settings.search_margin
+    )
+    if level and variances.sources[0] > 2 * variances.background:
+        return single
+    return search.empty
+
+
+def _with_another_deep_source(search: Search, model: Model) -> Model | None:
+    """Return the best model with one more deep source: added, or in the place of other sources."""
+    deep = search.candidates.is_deep
+    rivals = [source for source in model.sources if not deep[source]]
+    starts = [search.best(model, source, deep=True) for source in rivals]
+    if len(model.sources) < search.settings.max_sources:
+        starts.append(search.best(model, None, deep=True))
+    if len(rivals) == len(model.sources) > 1:
+        starts.append(search.best(search.empty, None, deep=True))
+    best = max(filter(None, starts), key=lambda start: start.score, default=None)
+    if best is None or best.score < model.score - search.settings.search_margin:
+        return best
+    return search.climb(search.settle(best))
+
+
+def _deep_sources(search: Search, model: Model) -> list[int]:
+    """Return a model's deep sources, strongest first."""
+    order = np.argsort(-model.posterior.variances.sources)
+    return [model.sources[n] for n in order if search.candidates.is_deep[model.sources[n]]]
+
+
+def _main_deep_sources(search: Search, model: Model) -> list[int]:
+    """Return the strongest source of each deep structure, strongest first.
+
+    Several in one structure and one map are a single source that spans their divisions.
+    """
+    main: dict[str, int] = {}
+    for source in _deep_sources(search, model):
+        main.setdefault(search.candidates.structure[source], source)
+    return list(main.values())
+
+
+def _compare(search: Search, model: Model, source: int, rival: Model) -> tuple[Model, float]:
+    """Return the best model that lacks a deep source, and eq. 10 against it.
+
+    The rival is sought again from the model itself, so that neither wins by a luckier path.
+    """
+    margin = search.settings.search_margin
+    if model.score < rival.score - margin:
+        return rival, model.score - rival.score
+    if model.score > rival.score:
+        starts = [rival, search.best(model, source, deep=False)]
+        if len(model.sources) > 1:
+            starts.append(search.without(model, source))
+        climbed = [search.climb(search.settle(s, far=True), far=True) for s in filter(None, starts)]
+        rival = max(climbed, key=lambda other: search.log_evidence(other, far=True))
+    # Eq. 9 also sums over the number of sources: the diffuse model and the best single source.
+    rivals = {rival, search.empty, search.best(search.empty, None, deep=False)}
+    against = [search.log_evidence(other, far=True) for other in filter(None, rivals)]
+    return rival, search.log_evidence(model, far=True) - float(special.logsumexp(against))
+
+
+def _case(search: Search, model: Model, source: int, factor: float) -> DeepCase:
+    """Weigh a deep source's place, with the model's other sources in theirs (eq. 12)."""
+    candidates = search.candidates
+    variances = model.posterior.variances
+    sources = np.array(model.sources)
+    is_own = candidates.structure[sources] == candidates.structure[source]
+    strength = variances.sources[is_own].sum()
+    # Any map may hide a source that is fainter than its noise and error, so that is no finding.
+    error = search.map.model_error**2 * variances.sources.sum()
+    if factor < -search.settings.search_margin / 2 or (
+        factor < 0 and strength < error + variances.white
+    ):
+        return DeepCase(source, factor, np.empty(0, int), np.empty(0))
+    places = search.scan(model, source, deep=True).candidates
+    if factor > 0:
+        places = np.unique(candidates.near[places])
+    rest = replace(variances, sources=variances.sources[~is_own])
+    others = candidates.modes[sources[~is_own]]
+    gain, _ = search.map.gains(others, rest, candidates.modes[places], strength)
+    return DeepCase(source, factor, places, special.softmax(gain + candidates.log_prior[places]))
+
+
+def credible_set(probability: Array, level: float) -> Array:
+    """Return the fewest entries that hold ``level`` of the probability, likeliest first."""
+    order = np.argsort(-probability, kind="stable")
+    return order[: np.searchsorted(np.cumsum(probability[order]), level * probability.sum()) + 1]
