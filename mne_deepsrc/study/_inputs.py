@@ -45,7 +45,8 @@ def read_average(recording: Recording, shared: bool) -> mne.Evoked:
             chosen = data[condition]
         except KeyError:
             raise _no_condition(condition, list(data.event_id)) from None
-        if not len(chosen.drop_bad()):
+        chosen.drop_bad()
+        if not len(chosen):
             raise ValueError(f"No epoch of {condition!r} is left. Check the rejection limits.")
         return chosen.average()
     if isinstance(data, mne.Evoked):

@@ -161,9 +161,10 @@ class Morpher:
                 mne.SourceSpaces([space | dict(subject_his_id=alias) for space in src["surface"]])
                 for src, alias in zip((self._from, self._to), aliases)
             )
-            return mne.compute_source_morph(
+            morph = mne.compute_source_morph(
                 ours, subject_to=None, subjects_dir=folder, src_to=theirs, **self._options
-            ).morph_mat
+            )
+            return morph.morph_mat
 
     def _matrix(self, kind: str, rows: Array) -> sparse.csr_array:
         """Return the map from some points of one kind to all of the template's of that kind."""

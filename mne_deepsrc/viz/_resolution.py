@@ -94,7 +94,15 @@ def plot_resolution(resolution: Resolution, *, axes: Any = None, show: bool = Tr
     for label, (values, color, marker, shift) in measures.items():
         low, median, high = np.transpose([_quartiles(1000 * values[g]) for g in groups.values()])
         rows, spread = np.arange(len(groups)) + shift, (median - low, high - median)
-        right.errorbar(median, rows, xerr=spread, fmt=marker, color=color, label=label, ms=5)
+        right.errorbar(
+            median,
+            rows,
+            xerr=np.asarray(spread).tolist(),
+            fmt=marker,
+            color=color,
+            label=label,
+            ms=5,
+        )
     missed = [np.isnan(resolution.dle[group]).sum() for group in groups.values()]
     labels = [f"{_short(name)}{f' ({n} not found)' * bool(n)}" for name, n in zip(groups, missed)]
     _label_rows(right, labels)
@@ -199,7 +207,14 @@ def plot_detection_limits(
     low, high = (1e9 * limits.interval[finite]).clip(max=edge).T
     spread = limit[finite] - low, high - limit[finite]
     label = "Limit, with 90% interval"
-    left.errorbar(limit[finite], rows[finite], xerr=spread, fmt="o", color=DEEP_COLOR, label=label)
+    left.errorbar(
+        limit[finite],
+        rows[finite],
+        xerr=np.asarray(spread).tolist(),
+        fmt="o",
+        color=DEEP_COLOR,
+        label=label,
+    )
     left.plot(typical, rows, "|", color=CORTEX_COLOR, ms=12, mew=2, label="Typical current")
     for row in rows[~finite]:
         where = left.get_yaxis_transform()

@@ -46,7 +46,7 @@ def test_nested_values(value):
 
 
 def test_sparse_and_ragged_arrays():
-    matrix = sparse.random_array((30, 20), density=0.2, rng=0)
+    matrix = sparse.coo_array(np.random.default_rng(0).normal(size=(30, 20)).clip(0))
     ragged = [np.arange(n % 5) for n in range(40)]
     for value in (matrix.tocsr(), matrix.tocsc(), sparse.csr_array((3, 0)), ragged):
         assert_same(round_trip(value), value)
