@@ -65,11 +65,11 @@ def cached(name, compute):
 
 @cache
 def forward():
-    """Return the default division forward, which every solver is given."""
+    """Return the division forward that every solver is given, with the paper's structures."""
     info, _, trans, subjects_dir = real_setup()
 
     def compute():
-        src = ds.setup_hierarchical_source_space(SUBJECT, subjects_dir)
+        src = ds.setup_hierarchical_source_space(SUBJECT, subjects_dir, structures="paper")
         return ds.make_division_forward(info, trans, src, real_bem())
 
     return cached("forward", compute)

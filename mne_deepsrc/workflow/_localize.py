@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._utils.checks import check_number, check_option, check_type
 from .._utils.typing import PathLike, Verbose
 from ..forward._division import read_division_forward
 from ..forward._geometry import read_trans
-from ..inverse.common._prepare import make_whitener
+from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._calls import _check_sparsity, fit_hierarchical_sp
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.hierarchical._operator import build_operator
@@ -46,6 +47,7 @@ def localize(
     rank: str | dict[str, int] | None = None,
     model_error: float | None = None,
     deep_threshold: float | None = None,
+    artifacts: Artifacts | None = None,
     cache: bool | PathLike = True,
     n_jobs: int | None = None,
     verbose: Verbose = None,
@@ -90,6 +92,8 @@ def localize(
         The rank of the noise, as in MNE. None estimates it from the covariance.
     model_error, deep_threshold : float | None
         As in :func:`fit_hierarchical_sp`. None means its defaults.
+    artifacts : dict | None
+        Your own field patterns of artifacts, as in :func:`fit_hierarchical_sp`.
     cache : bool | path-like
         Where source spaces, BEM solutions and forwards are kept for later calls. True is
         ``MNE-deepsrc-data/cache`` in MNE's data folder, and False keeps none.
@@ -131,7 +135,7 @@ def localize(
         if bem is not None or conductivity is not None or structures != "default":
             assumptions.append("The forward was used as given, with its own head and structures.")
     logger.info("Searching")
-    return fit_data(data, fwd, root, assumptions, rank, options)
+    return fit_data(data, fwd, root, assumptions, rank, options, artifacts)
 
 
 def fit_options(**given: Any) -> dict[str, Any]:
@@ -152,17 +156,22 @@ def fit_data(
     assumptions: list[str],
     rank: str | dict[str, int] | None,
     options: dict[str, Any],
+    artifacts: Artifacts | None = None,
 ) -> HierarchicalFit:
     """Fit prepared data, and record what was assumed and where the anatomy is."""
     subject = fwd["src"][0].get("subject_his_id")
     segmented = subjects_dir is not None and (subjects_dir / subject / "mri/aseg.mgz").is_file()
     with mne.use_log_level(max(logger.level, logging.WARNING)):  # the summary is not whole yet
         anatomy = subjects_dir if segmented else None
-        op = build_operator(data.evoked.info, fwd, data.noise_cov, rank, subjects_dir=anatomy)
-        # The baseline, which the window leaves out, shows whether the covariance suits the data.
-        make_whitener(data.evoked.info, data.noise_cov, rank=rank).whiten_evoked(data.evoked)
-        fit = fit_hierarchical_sp(data.evoked.copy().crop(data.tmin, data.tmax), op, **options)
-    logger.info("\n".join([*assumptions, *data.assumptions]))
+        op = build_operator(
+            data.evoked.info, fwd, data.noise_cov, rank, subjects_dir=anatomy, artifacts=artifacts
+        )
+        fit = fit_hierarchical_sp(data.evoked, op, tmin=data.tmin, tmax=data.tmax, **options)
+    fit = replace(
+        fit,
+        assumptions=[*assumptions, *data.assumptions, *fit.assumptions],
+        subjects_dir=None if subjects_dir is None else str(subjects_dir),
+    )
     if logger.isEnabledFor(logging.INFO):
         logger.info(fit.summary())
     return fit

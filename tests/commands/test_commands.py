@@ -138,7 +138,7 @@ def test_one_file_of_epochs_is_enough(epochs_file, subjects_dir, tmp_path, capsy
     options = "--condition left --structures Left-Thalamus --tmax 0.08 --ico 2 --subjects-dir"
     assert main(["localize", str(epochs_file), *options.split(), str(subjects_dir)]) == 0
     out, err = capsys.readouterr()
-    assert "Trials: 40" in out and not err
+    assert "Trials: 40" in out and "that of 40 trials" in out and not err
     fit = ds.read_hierarchical_fit(tmp_path / "trials-deepsrc-fit.h5")
     found = np.array(list(fit.get_positions().values()))
     assert np.linalg.norm(found - DIPOLE, axis=1).min() < 0.015 and not fit.deep_structures

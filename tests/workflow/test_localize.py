@@ -51,6 +51,11 @@ def test_epochs_alone_on_a_scaled_template(small, own_data_folder, tmp_path):
     found = fit.get_positions(by="structure", frame="head")["Left-Thalamus-Proper"]
     assert np.linalg.norm(found - place) < 0.008
     assert fit.times[[0, -1]] == pytest.approx([0.02, 0.1])
+    for words in ("With no MRI", "scaled to 90%", "that of 60 trials", "mean from -160 to 0 ms"):
+        assert words in fit.summary()
+    fit.save(tmp_path / "a-fit.h5")
+    assert ds.read_hierarchical_fit(tmp_path / "a-fit.h5").subjects_dir == fit.subjects_dir
+    assert fit.subjects_dir == str(own_data_folder / "subjects")
     # The scaled subject on disk is the one that the fit's points lie in.
     aseg = nib.load(own_data_folder / "subjects" / fit.divisions.subject / "mri/aseg.mgz")
     points = fit.divisions.positions[len(np.concatenate(fit.divisions.vertices[:2])) :]
@@ -59,6 +64,14 @@ def test_epochs_alone_on_a_scaled_template(small, own_data_folder, tmp_path):
     assert (labels[tuple(voxels.astype(int).T)] == 10).all()
     size = fit.divisions.size[fit.divisions.is_deep].sum()
     assert size == pytest.approx((labels == 10).sum() * 1e-9 * SCALE**3)
+
+
+def test_the_real_median_nerve_average_alone(real_data):
+    evoked = mne.read_evokeds(real_data / "recordings" / "median_nerve_sep-ave.fif", 0)
+    fit = ds.localize(evoked, 0.005, 0.12)
+    assert fit.deep_structures and set(fit.deep_structures) <= {"Midbrain", "Pons", "Medulla"}
+    places = np.array(list(fit.get_positions().values()))
+    assert np.linalg.norm(places - [-0.037, -0.022, 0.052], axis=1).min() < 0.015  # the hand area
 
 
 def test_the_scaled_forward_is_mnes_for_the_smaller_head(small):

@@ -5,6 +5,7 @@ import numpy as np
 
 from ..._utils.checks import check_number
 from ..._utils.typing import Array
+from ._baseline import quiet_samples
 
 
 def window_samples(evoked: mne.Evoked, tmin: float | None, tmax: float | None) -> slice:
@@ -27,9 +28,11 @@ def baseline_samples(evoked: mne.Evoked) -> Array:
 
     They are those before time 0, within the interval of the baseline correction if there was one.
     Uncorrected data that end before time 0 have none: their response must lie there.
+    A stimulus artifact is left out.
     """
     times = evoked.times
+    before = quiet_samples(evoked) & (times < 0)
     if evoked.baseline is None:
-        return (times < 0) & (times[-1] > 0)
+        return before & (times[-1] > 0)
     start, end = evoked.baseline
-    return (times < 0) & (times >= start) & (times <= end)
+    return before & (times >= start) & (times <= end)
