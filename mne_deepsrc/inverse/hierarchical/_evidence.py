@@ -9,9 +9,9 @@ from scipy import sparse, special
 from ..._utils.typing import Array
 from ...solvers.common._head_error import HeadError
 from ...solvers.evidence._candidates import Kind
-from ...solvers.evidence._components import Components, find_components
+from ...solvers.evidence._components import Components, find_components, learn_components
 from ...solvers.evidence._likelihood import MapModel
-from ...solvers.evidence._noise import Noise, learn_noise
+from ...solvers.evidence._noise import Noise
 from ...solvers.evidence._unmixing import Finding, Unmixing
 from ...solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
 from ...source_space._divisions import Divisions
@@ -54,11 +54,10 @@ def whitened_components(
     candidates = table.candidates
     reader = np.sqrt(nave) * table.basis
     data = reader @ white
-    spectrum = candidates.spectrum
-    noise = Noise()
-    if baseline is not None:
-        noise = learn_noise(data, reader @ baseline, spectrum, candidates.n_watched, len(white))
-    return find_components(data, noise, spectrum, candidates.n_watched, candidates.settings)
+    model = candidates.spectrum, candidates.n_watched
+    if baseline is None:
+        return find_components(data, Noise(), *model, candidates.settings)
+    return learn_components(data, reader @ baseline, *model, len(white), candidates.settings)
 
 
 def run_evidence(
@@ -77,13 +76,12 @@ def run_evidence(
     selection, homes = _estimate(solver, components, findings, white, question)
     selection.details |= _probabilities(solver, cases, homes, question.threshold)
     overall = max((case.log_bayes_factor for case in cases), default=0.0)
-    saturated = len(components.maps) >= table.candidates.settings.max_components
     selection.details |= dict(
         n_components=len(components.maps),
         n_independent=components.n_independent,
         deep_threshold=question.threshold,
         log_bayes_factor=overall if solver.divisions.is_deep.any() else np.nan,
-        cortex_is_sparse=bool(homes) or not saturated,
+        cortex_is_sparse=bool(homes) or not components.is_saturated,
     )
     selection.stages = _ancestors(solver.divisions, np.unique(selection.division))
     return selection

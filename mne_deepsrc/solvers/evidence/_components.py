@@ -1,12 +1,12 @@
 """The few time courses of whitened data that stand out of the noise, and their maps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray as Array
 from scipy import fft, linalg, ndimage, signal
 
-from ._noise import FEWEST_VALUES, Noise
+from ._noise import FEWEST_VALUES, Noise, fit_noise, guess_noise
 from ._settings import Settings
 
 # Two maps are the same when they share four fifths of their energy, as a real head leaves of one.
@@ -31,6 +31,10 @@ class Components:
         β of eq. 2.
     n_independent : float
         The number of independent samples that the noise has.
+    excess : float
+        The variance of what they leave, over that of the noise that was assumed.
+    is_saturated : bool
+        Whether the data have more time courses than can be told apart.
     """
 
     maps: Array
@@ -38,6 +42,8 @@ class Components:
     peaks: Array
     ongoing: float
     n_independent: float
+    excess: float = 1.0
+    is_saturated: bool = False
 
 
 def find_components(
@@ -69,7 +75,31 @@ def find_components(
         peaks=peaks * shape,
         ongoing=noise.ongoing,
         n_independent=float(noise_spectrum.sum() ** 2 / (noise_spectrum**2).sum()),
+        excess=float(noise_spectrum.mean()),
+        is_saturated=len(maps) >= settings.max_components,
     )
+
+
+def learn_components(
+    data: Array, baseline: Array, spectrum: Array, n_watched: int, rank: int, settings: Settings
+) -> Components:
+    """Return the components under the noise that the data themselves show (eq. 2).
+
+    That noise is the baseline's, if it has enough samples. Otherwise it is what the strongest time
+    courses leave, if that is clearly more than the covariance promised.
+    """
+    if baseline.shape[1] >= FEWEST_VALUES and np.ptp(baseline, axis=1).any():
+        return find_components(data, fit_noise(baseline, spectrum), spectrum, n_watched, settings)
+    noise = guess_noise(data, spectrum, n_watched, rank)
+    first = find_components(data, noise, spectrum, n_watched, settings)
+    is_as_promised = first.excess < settings.noise_excess and not first.is_saturated
+    if is_as_promised or first.n_independent < FEWEST_VALUES:
+        return first
+    n_removed = min(len(first.maps), int(first.n_independent / 3), n_watched // 4)
+    courses = linalg.orth((first.readers[:n_removed] @ data).T) if n_removed else data.T[:, :0]
+    remainder = (data - data @ courses @ courses.T) / np.sqrt(1 - n_removed / first.n_independent)
+    second = find_components(data, fit_noise(remainder, spectrum), spectrum, n_watched, settings)
+    return replace(second, is_saturated=first.is_saturated or second.is_saturated)
 
 
 def _lasting_components(

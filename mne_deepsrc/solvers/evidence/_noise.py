@@ -23,15 +23,12 @@ class Noise:
     ongoing: float = 0.0
 
 
-def learn_noise(data: Array, baseline: Array, spectrum: Array, n_watched: int, rank: int) -> Noise:
-    """Fit eq. 2 to a baseline, or else to what the data show beside their response.
+def guess_noise(data: Array, spectrum: Array, n_watched: int, rank: int) -> Noise:
+    """Return eq. 2 for (n_directions, n_times) data, if the covariance is not too small in all.
 
-    Both are (n_directions, n_times), and ``rank`` is the number of directions before any were
-    ignored. Medians over time keep a response from counting as noise.
+    ``rank`` is the number of directions before any were ignored.
     """
     n_quiet = len(spectrum) - n_watched
-    if baseline.shape[1] >= FEWEST_VALUES and np.ptp(baseline, axis=1).any():
-        return _from_baseline(baseline, spectrum)
     if n_quiet < FEWEST_VALUES:
         return Noise()
     # The quiet directions also hold the head's error, so they only bound the noise from above.
@@ -43,9 +40,12 @@ def learn_noise(data: Array, baseline: Array, spectrum: Array, n_watched: int, r
     return Noise(scale, float(np.clip(room, 0, rank * (1 - scale))) / scale)
 
 
-def _from_baseline(baseline: Array, spectrum: Array) -> Noise:
-    """Return the likeliest eq. 2, with the ongoing energy sought on a grid of half octaves."""
-    power = np.median(baseline**2, axis=1) / _MEDIAN_OF_A_SQUARE
+def fit_noise(noise: Array, spectrum: Array) -> Noise:
+    """Return the likeliest eq. 2 for (n_directions, n_times) noise.
+
+    Medians over time keep the tail of a response from counting. β is sought in half octaves.
+    """
+    power = np.median(noise**2, axis=1) / _MEDIAN_OF_A_SQUARE
     if not power.any():
         return Noise()
     ongoing = np.r_[0, 2 ** np.arange(0, 24, 0.5)]

@@ -29,6 +29,8 @@ class Settings:
     smoothing: int = 7
     # More time courses than this leave too few sensor directions to tell their sources apart.
     max_components: int = 16
+    # Filters and baselines alone move the variance of a right covariance by up to this factor.
+    noise_excess: float = 3.0
     # A peak of the field power is an event of its own if the power falls by this share around it.
     prominence: float = 0.25
 
