@@ -1,6 +1,7 @@
 """Hierarchical subspace pursuit and the evidence search, on averaged data."""
 
 import logging
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -135,7 +136,7 @@ def fit_hierarchical_sp(
     baseline = white[:, baseline_samples(evoked)]
     white = white[:, window]
     # The searches are many small products, which BLAS threads only slow down.
-    with _threads().limit(limits=1, user_api="blas"):
+    with one_thread():
         if method == "evidence":
             limit = None if counts is None else counts[1]
             question = Question(model_error, deep_threshold, limit, patches)
@@ -146,7 +147,17 @@ def fit_hierarchical_sp(
             )
         else:
             found = run_pursuit(op, white, counts, lambda2, patches, patch_strength)
-    fit = _make_fit(found, op, white, evoked, window, method, patches is not None)
+    fit = make_fit(
+        found,
+        op,
+        white,
+        times=evoked.times[window].copy(),
+        sfreq=evoked.info["sfreq"],
+        nave=evoked.nave,
+        comment=evoked.comment or "",
+        method=method,
+        cortex_given=patches is not None,
+    )
     if not fit.cortex_is_sparse:
         warn(NOT_SPARSE)
     if method == "evidence" and op.divisions.is_deep.all():
@@ -156,15 +167,19 @@ def fit_hierarchical_sp(
     return fit
 
 
-def _make_fit(
+def make_fit(
     found: Selection,
     op: HierarchicalOperator,
     white: Array,
-    evoked: mne.Evoked,
-    window: slice,
+    *,
+    times: Array,
+    sfreq: float,
+    nave: float,
+    comment: str,
     method: str,
     cortex_given: bool,
 ) -> HierarchicalFit:
+    """Return the fit of whitened data, (rank, n_times), by the chosen modes."""
     diffuse = None
     if (part := found.diffuse) is not None:
         diffuse = DiffusePart(part.fields, part.filter, part.filter @ white, *part.moments())
@@ -176,10 +191,10 @@ def _make_fit(
         support=support,
         stage_support=found.stages,
         gof=0.0,
-        times=evoked.times[window].copy(),
-        sfreq=evoked.info["sfreq"],
-        nave=evoked.nave,
-        comment=evoked.comment or "",
+        times=times,
+        sfreq=sfreq,
+        nave=nave,
+        comment=comment,
         _whitener=op._whitener,
         _layout=op._layout,
         _cortex_given=cortex_given,
@@ -267,6 +282,11 @@ def apply_hierarchical_sp(
         fitted = evoked.copy().crop(fit.times[0], fit.times[-1], verbose="error")
         return stc, fit._whitener.residual(fitted, fit._prediction())
     return stc
+
+
+def one_thread() -> AbstractContextManager:
+    """Return a context in which BLAS uses one thread."""
+    return _threads().limit(limits=1, user_api="blas")
 
 
 @cache

@@ -64,8 +64,15 @@ def run_evidence(
     solver: CurrentSolver, white: Array, nave: float, baseline: Array | None, question: Question
 ) -> Selection:
     """Search a whitened average; ``baseline`` is as in ``whitened_components``."""
+    components = whitened_components(solver.table, white, nave, baseline)
+    return search_components(solver, components, white, question)
+
+
+def search_components(
+    solver: CurrentSolver, components: Components, white: Array, question: Question
+) -> Selection:
+    """Search ready components. ``white`` (rank, n_columns) holds their whitened data."""
     table = solver.table
-    components = whitened_components(table, white, nave, baseline)
     findings = []
     if len(components.maps):
         allowed = _allowed(table, question.cortex)
