@@ -11,11 +11,11 @@ import numpy as np
 import mne_deepsrc as ds
 
 from .._utils.checks import check_number, check_option
+from .._utils.tables import html_table, html_text
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..io._files import atomic_write
 from ..simulation._truth import SimulationTruth
 from ..viz._common import structure_label
-from ..viz._report import html_table, html_text
 from ._output import check_output, save_report, say, text_table
 
 # A long somatosensory session, with the coregistration error (mm, degrees) of a careful one.

@@ -11,12 +11,12 @@ import mne
 
 import mne_deepsrc as ds
 
+from .._utils.tables import html_table
 from ..forward._geometry import read_trans
 from ..inverse.common._prepare import make_whitener
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..io._files import atomic_write
 from ..source_space._anatomy import load_image, subject_file, subject_folder
-from ..viz._report import html_table
 from ..workflow._cache import Cache
 from ..workflow._files import read_input
 from ..workflow._head import plan_head

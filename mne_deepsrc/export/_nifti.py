@@ -12,7 +12,7 @@ from mne.transforms import apply_trans
 
 from .._utils.checks import check_number, check_size, check_type, warn
 from .._utils.typing import Array, PathLike, Verbose
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit, get_model
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..io._files import check_target
 from ..io._nifti import image_grid, write_nifti
@@ -95,7 +95,7 @@ def export_nifti(
         The MRI that gives the grid. One with the NIfTI code of MNI or Talairach space is moved
         to the subject. A bare file name is looked for in the subject's ``mri`` folder.
     subjects_dir : path-like | None
-        FreeSurfer's subjects folder; None means MNE's ``SUBJECTS_DIR``.
+        FreeSurfer's subjects folder; None means that of a fit, or else MNE's ``SUBJECTS_DIR``.
     overwrite : bool
         Whether to replace an existing file.
     verbose : bool | str | int | None
@@ -126,6 +126,7 @@ def export_nifti(
         if isinstance(source, _ESTIMATES):
             points, rows = _from_src(source, src)
         else:
+            subjects_dir = subjects_dir or getattr(source, "subjects_dir", None)
             points, rows, source = _from_fit(source), slice(None), source.to_stc()
         frames = _frames(source, time)
         data = np.zeros((len(points.positions), frames.shape[1]))
@@ -182,7 +183,7 @@ def _from_divisions(divisions: Divisions, values: Any, level: int | None) -> tup
 
 
 def _from_fit(fit: HierarchicalFit | SparsePriorsFit) -> _Points:
-    layout = fit._layout
+    layout = get_model(fit).layout if isinstance(fit, HierarchicalFit) else fit._layout
     positions = apply_trans(np.linalg.inv(layout.mri_head_t), layout.positions)
     hemispheres = [name for name in layout.names[:2] if name in ("lh", "rh")]
     return _Points(layout.subject, positions, layout.vertices, hemispheres)

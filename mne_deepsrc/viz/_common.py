@@ -13,6 +13,7 @@ from scipy import ndimage
 from .._utils.typing import Array, PathLike
 from ..forward._geometry import check_metres
 from ..source_space._anatomy import image_data, load_image, voxel_to_mri
+from ..source_space._places import structure_label as structure_label
 
 # Okabe and Ito's colours, which stay distinct under every common colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
@@ -89,13 +90,6 @@ def check_position(pos: Any) -> Array:
         raise ValueError(f"pos must be one point (x, y, z) in metres, got {pos!r}.")
     check_metres("pos", np.asarray(pos, float))
     return 1000 * np.asarray(pos, float)
-
-
-def structure_label(name: str) -> str:
-    """Return a structure's name as figures write it, such as "Left thalamus"."""
-    name = dict(lh="Left-Cortex", rh="Right-Cortex").get(name, name).removesuffix("-Proper")
-    first, *rest = name.split("-")
-    return " ".join([first, *(word.lower() if word.istitle() else word for word in rest)])
 
 
 def literal(text: str) -> str:

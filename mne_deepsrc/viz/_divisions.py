@@ -17,6 +17,7 @@ from ..source_space._divisions import Divisions, get_divisions
 from ._common import PALETTE, VIEWS, check_position, finish, get_axes, literal, structure_label
 from ._cortex import Cortex
 from ._paint import Painter, Slices, borders, spacing
+from ._scene import anatomy_folder
 
 # Patches are told apart by their borders; these tints only help the eye.
 _TINTS = to_rgba_array([PALETTE[i] for i in (5, 3, 2, 0, 6, 4, 1)], alpha=0.6)
@@ -46,7 +47,7 @@ def plot_patches(
     src : mne.SourceSpaces | mne.Forward | HierarchicalOperator | Divisions
         Whose patches to show.
     subjects_dir : path-like | None
-        FreeSurfer's subjects folder. None is ``SUBJECTS_DIR``.
+        FreeSurfer's subjects folder. None is that of a fit, or else ``SUBJECTS_DIR``.
     levels : int | sequence of int | None
         The icosahedral grades to show. None is all.
     surface : str | None
@@ -64,6 +65,7 @@ def plot_patches(
         The levels from coarse to fine. Borders are drawn between source points, so they are
         exact to half the points' spacing.
     """
+    subjects_dir = anatomy_folder(src, subjects_dir)
     divisions = _as_divisions(src, subjects_dir)
     if not divisions.levels:
         raise ValueError("This source space has no cortex. Use plot_deep_divisions.")
@@ -102,7 +104,7 @@ def plot_deep_divisions(
     src : mne.SourceSpaces | mne.Forward | HierarchicalOperator | Divisions
         Whose divisions to show.
     subjects_dir : path-like | None
-        FreeSurfer's subjects folder. None is ``SUBJECTS_DIR``.
+        FreeSurfer's subjects folder. None is that of a fit, or else ``SUBJECTS_DIR``.
     structures : str | int | list of these
         Structures or divisions, as for :meth:`mne_deepsrc.Divisions.select`.
     pos : array, shape (3,) | None
@@ -122,6 +124,7 @@ def plot_deep_divisions(
         One colour for each structure, with lines between its divisions. The legend counts the
         divisions of both sides.
     """
+    subjects_dir = anatomy_folder(src, subjects_dir)
     divisions = _as_divisions(src, subjects_dir)
     rows = divisions.select(structures)
     rows = rows[divisions.is_deep[rows]]

@@ -19,7 +19,7 @@ from ..simulation._truth import SimulationTruth
 from ._common import PALETTE, VIEWS, check_position, finish, get_axes, literal
 from ._cortex import Cortex
 from ._paint import Painter, Slices, borders
-from ._scene import MAX_COURSES, Scene, make_scene
+from ._scene import MAX_COURSES, Scene, anatomy_folder, make_scene
 
 # The middle of a scale of even lightness. Its black and white ends would vanish on gray anatomy.
 _COLORMAP = ListedColormap(colormaps["inferno"](np.linspace(0.35, 0.93, 128)))
@@ -29,9 +29,10 @@ _MARGIN, _NARROWEST = 12.0, 110.0
 # A source is marked in a slice within this distance (mm), about the radius of a division.
 _NEAR = 7.0
 _CREDIBLE = to_rgba(PALETTE[5], 0.55)
+_DIFFUSE = to_rgba(PALETTE[2], 0.35)
 _TRUE: dict[str, Any] = dict(
     marker="o",
-    markersize=13,
+    markersize=24,
     markerfacecolor="none",
     markeredgewidth=1.0,
     color="white",
@@ -69,7 +70,7 @@ def plot_estimate(
     subject : str | None
         The FreeSurfer subject, for source points that name none, such as those drawn in a BEM.
     subjects_dir : path-like | None
-        FreeSurfer's subjects folder. None is ``SUBJECTS_DIR``.
+        FreeSurfer's subjects folder. None is that of a fit, or else ``SUBJECTS_DIR``.
     time : float | None
         The time that the maps show, in s. None shows each point's largest value at any time.
     pos : array, shape (3,) | None
@@ -108,11 +109,17 @@ def plot_estimate(
     percent of the points, has one colour scale for the cortex and one for the volumes. Any other
     has a single scale, so that weak deep values do not look strong.
 
-    The time courses of a hierarchical fit are the net currents of its sources, which are larger
-    than those of single points. For other estimates they are the values at up to six local maxima,
-    and a maximum is no evidence of a source.
+    Of a hierarchical fit, the colours show the focal sources. Diffuse cortical activity is shaded
+    green where it exceeds half its maximum, if it makes a tenth of the estimate or more.
+
+    The time courses are currents of whole sources, and so are larger than the values at single
+    points. For a hierarchical fit they are the net currents of its sources. Other estimates are
+    summed within 20 mm of up to six local maxima, and a maximum is no evidence of a source. Vectors
+    give the net current; magnitudes have no direction, so their sum exceeds it on folded cortex.
+    Statistics such as dSPM, and the estimates of random sampling, are shown at the maximum itself.
     """
-    scene = make_scene(estimate, src, time, threshold, unit)
+    subjects_dir = anatomy_folder(estimate, subjects_dir)
+    scene = make_scene(estimate, src, time, threshold, unit, subjects_dir)
     if subject is not None and scene.subject not in (None, subject):
         raise ValueError(f"The estimate is of {scene.subject!r}, not of {subject!r}. Morph it.")
     scene.subject = scene.subject or subject
@@ -187,18 +194,22 @@ def _number(ax: Axes, index: int, place: Any, above: bool = True) -> None:
     ax.annotate(
         str(index + 1),
         tuple(place),
-        (19 if index % 2 else -19, 15 if above else -15),
+        (25 if index % 2 else -25, 20 if above else -20),
         textcoords="offset points",
         ha="center",
         va="center",
         fontsize="small",
         bbox=dict(boxstyle="circle,pad=0.2", facecolor="white", edgecolor=color, linewidth=1.6),
-        arrowprops=dict(arrowstyle="-", color=color, shrinkA=0, shrinkB=4, linewidth=1.2),
+        arrowprops=dict(arrowstyle="-", color=color, shrinkA=0, shrinkB=7, linewidth=1.2),
     )
 
 
 def _draw_cortex(ax: Axes, scene: Scene, cortex: Cortex, truth: SimulationTruth | None) -> None:
-    cortex.draw(ax, _colors(cortex.painter.values(scene.amplitude), _scale(scene, True)))
+    rgba = _colors(cortex.painter.values(scene.amplitude), _scale(scene, True))
+    if scene.diffuse is not None:
+        strong = cortex.painter.values(scene.diffuse) > scene.diffuse.max() / 2
+        rgba[strong & (rgba[..., 3] == 0)] = _DIFFUSE
+    cortex.draw(ax, rgba)
     points, active = scene.positions[scene.on_cortex], scene.amplitude[scene.on_cortex] > 0
     # A folded source's centre may lie nearer to another bank, so only active points count.
     rows = np.flatnonzero(active)
@@ -268,21 +279,24 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
             style: dict[str, Any] = dict(color="black", linestyle=":", linewidth=1.2)
             ax.plot(1000 * truth.times[inside], _true_currents(scene, truth)[:, inside].T, **style)
             ax.lines[-1].set_label("True net current")
-        ax.plot([], [], label="True position", **_TRUE)
+        ax.plot([], [], label="True position", **_TRUE)[0].set_markersize(9)
     if scene.time is not None:
         ax.axvline(1000 * scene.time, color="0.4", linewidth=0.8)
     if not shown:
-        ax.text(0.5, 0.6, "No source found", ha="center", transform=ax.transAxes)
+        text = "No source found" if scene.diffuse is None else "No focal source"
+        ax.text(0.5, 0.6, text, ha="center", transform=ax.transAxes)
     if len(times) > 1:
         ax.set_xlim(times[0], times[-1])
     if len(scene.sources) > len(shown):
         ax.set_title(f"The first {len(shown)} of {len(scene.sources)} sources", fontsize="medium")
     ax.set_xlabel("Time (ms)")
-    ax.set_ylabel(literal(f"{'Current' if scene.unit == 'nAm' else 'Value'} ({scene.unit})"))
+    ax.set_ylabel(literal(f"{scene.quantity} ({scene.unit})"))
     ax.spines[["top", "right"]].set_visible(False)
     handles = ax.get_legend_handles_labels()[0]
     if len(scene.credible):
         handles.append(Rectangle((0, 0), 1, 1, color=_CREDIBLE, label="95% credible set"))
+    if scene.diffuse is not None:
+        handles.append(Rectangle((0, 0), 1, 1, color=_DIFFUSE, label="Diffuse cortical activity"))
     if count := len(handles):
         # The legend gets room of its own above the curves.
         low, high = ax.get_ylim()

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit, get_table
 from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes, structure_label
 
 
@@ -30,7 +30,7 @@ def plot_evidence(fit: HierarchicalFit, *, axes: Any = None, show: bool = True) 
         are not in the estimate. The probabilities hold under the model's assumptions.
     """
     check_type("fit", fit, HierarchicalFit, "Make it with fit_hierarchical_sp.")
-    table = fit._table("structure")
+    table = get_table(fit, "structure")
     order = np.lexsort((~table["active"], table["deep"]))
     table = {name: np.asarray(column)[order] for name, column in table.items()}
     rows, active, deep = np.arange(len(order)), table["active"], table["deep"]

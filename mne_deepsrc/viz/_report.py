@@ -1,8 +1,6 @@
 """Results as sections of an MNE report."""
 
-import html
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,9 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
+from .._utils.tables import html_table, html_text
 from .._utils.typing import PathLike
 from ..inverse.dipole._result import ConfidenceDipole
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit, get_table
 from ..inverse.sparse_priors._comparison import ModelComparison
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..resolution._planning import DetectionLimits
@@ -28,11 +27,9 @@ from ._estimate import draw_slices, make_slices, plot_estimate
 from ._evidence import plot_evidence
 from ._model_comparison import plot_model_comparison
 from ._resolution import plot_detection_limits, plot_resolution
-from ._scene import ESTIMATES, MAX_COURSES, make_scene
+from ._scene import ESTIMATES, MAX_COURSES, anatomy_folder, make_scene, with_anatomy
 from ._search import plot_search
 
-# A longer table is for a spreadsheet, not for reading.
-_MAX_ROWS = 60
 # A part of a section: its name, and HTML or a figure.
 _Parts = Iterator[tuple[str, str | Figure]]
 
@@ -72,7 +69,7 @@ def add_to_report(
         The FreeSurfer subject, for dipoles and for source points that name none. For dipoles, None
         is the report's.
     subjects_dir : path-like | None
-        FreeSurfer's subjects folder. None is the report's, or ``SUBJECTS_DIR``.
+        FreeSurfer's subjects folder. None is a fit's own, then the report's, then ``SUBJECTS_DIR``.
     image : str | path-like | nibabel image | None
         The anatomy of the slices, as for :func:`plot_estimate`.
     truth : SimulationTruth | None
@@ -89,7 +86,8 @@ def add_to_report(
     check_type("report", report, mne.Report, "Make it with mne.Report().")
     if title is not None:
         check_type("title", title, str)
-    anatomy: dict[str, Any] = dict(subjects_dir=subjects_dir or report.subjects_dir, image=image)
+    subjects_dir = anatomy_folder(result, subjects_dir) or report.subjects_dir
+    anatomy: dict[str, Any] = dict(subjects_dir=subjects_dir, image=image)
     draw = partial(plot_estimate, subject=subject, truth=truth, **anatomy)
     if isinstance(result, HierarchicalFit):
         name = "Evidence search" if result.method == "evidence" else "Hierarchical pursuit"
@@ -135,7 +133,8 @@ def add_to_report(
 
 
 def _hierarchical(fit: HierarchicalFit, truth: Any, subjects_dir: Any, image: Any) -> _Parts:
-    table = html_table(fit._table("division")) if len(fit.support) else ""
+    fit = with_anatomy(fit, subjects_dir)
+    table = html_table(get_table(fit)) if len(fit.support) else ""
     yield "Summary", html_text(fit.summary()) + table
     yield (
         "Estimate",
@@ -189,42 +188,3 @@ def _summary(result: Any, make_table: Callable | None) -> str:
     except ImportError as error:
         table = html_text(str(error))
     return html_text(text) + table
-
-
-def html_text(text: str) -> str:
-    """Return plain text as a paragraph that keeps its lines."""
-    return f'<p style="white-space: pre-wrap">{html.escape(text)}</p>'
-
-
-def html_table(columns: Mapping[str, Iterable]) -> str:
-    """Return a table in which every name and value is plain text."""
-    rows = list(zip(*columns.values()))
-    head = "".join(f"<th>{html.escape(_heading(name))}</th>" for name in columns)
-    body = "".join(
-        "<tr>" + "".join(f"<td>{html.escape(_cell(value))}</td>" for value in row) + "</tr>"
-        for row in rows[:_MAX_ROWS]
-    )
-    more = f"The first {_MAX_ROWS} of {len(rows)} rows." if len(rows) > _MAX_ROWS else ""
-    return (
-        '<div class="table-responsive"><table class="table table-sm table-striped small">'
-        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{more}</div>"
-    )
-
-
-def _heading(name: str) -> str:
-    """Write a column's name as words, with the unit that ends it in brackets."""
-    return re.sub(r"_(s|ms|mm|mm3|nAm|percent)$", r" (\1)", name).replace("_", " ")
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, float | np.floating):
-        return (
-            ""
-            if np.isnan(value)
-            else f"{value:.0f}"
-            if abs(float(value)) >= 1000
-            else f"{value:.3g}"
-        )
-    return str(value)

@@ -1,6 +1,6 @@
 """What the figure of an estimate needs, from a fit or from any of MNE's estimates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -11,10 +11,11 @@ from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
 from .._utils.checks import check_number, check_type
-from .._utils.typing import Array
+from .._utils.typing import Array, PathLike
 from ..inverse.common._estimate import SourceLayout
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit, get_model, get_table
 from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical._table import reading_order
 from ..inverse.sampling._operator import RandomSamplingOperator
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..simulation._score import _ESTIMATES as ESTIMATES
@@ -31,6 +32,13 @@ _LARGEST_CURRENT = 1e-4
 # More time courses than this cannot be told apart by colour and line style.
 MAX_COURSES = 12
 _MAX_PEAKS = 6
+# Diffuse activity is drawn if it is this much of the estimate, in percent. Less is mostly the error
+# of the head model, and would look as large as the sources.
+_NOTABLE_DIFFUSE = 10
+# Its peak is sought in this many of its strongest samples, so that long fits are drawn as quickly.
+_DIFFUSE_SAMPLES = 300
+# A peak's current is summed over the points within this distance (mm), the reach of a focal source.
+_SOURCE_RADIUS = 20.0
 
 
 @dataclass
@@ -61,6 +69,10 @@ class Scene:
     time: float | None = None
     #: The points of a hierarchical fit's credible set.
     credible: Array = field(default_factory=lambda: np.empty(0, int))
+    #: A hierarchical fit's diffuse current at each point, if it is worth drawing.
+    diffuse: Array | None = None
+    #: What the sources' time courses are.
+    quantity: str = "Net current"
 
     @property
     def space(self) -> Array:
@@ -78,52 +90,112 @@ class Scene:
         return float((own if self.focal else 0) or self.amplitude.max() or 1)
 
 
+def anatomy_folder(result: Any, subjects_dir: PathLike | None) -> PathLike | None:
+    """Return the folder of subjects that was asked for, or else the one that a result knows."""
+    return subjects_dir or getattr(result, "subjects_dir", None)
+
+
+def with_anatomy(fit: HierarchicalFit, subjects_dir: PathLike | None) -> HierarchicalFit:
+    """Return a fit that names its places from ``subjects_dir``, if that is given."""
+    return replace(fit, subjects_dir=str(subjects_dir)) if subjects_dir else fit
+
+
 def make_scene(
-    estimate: Any, src: Any, time: float | None, threshold: float | None, unit: str | None
+    estimate: Any,
+    src: Any,
+    time: float | None,
+    threshold: float | None,
+    unit: str | None,
+    subjects_dir: PathLike | None = None,
 ) -> Scene:
     """Place an estimate, take its amplitude at ``time`` or at its peaks, and list its sources."""
-    fits = (HierarchicalFit, SparsePriorsFit)
-    if not isinstance(estimate, fits + ESTIMATES):
+    if isinstance(estimate, HierarchicalFit):
+        return _from_fit(with_anatomy(estimate, subjects_dir), time, threshold)
+    if isinstance(estimate, SparsePriorsFit):
+        return _from_stc(
+            _from_layout(estimate._layout), estimate.to_stc(), None, time, threshold, None
+        )
+    if not isinstance(estimate, ESTIMATES):
         raise TypeError(
             "estimate must be a HierarchicalFit, a SparsePriorsFit or one of MNE's source "
             f"estimates, got {type(estimate).__name__}."
         )
-    if isinstance(estimate, fits):
-        scene, stc, unit = _from_layout(estimate._layout), estimate.to_stc(), None
-    else:
-        scene, stc = _from_src(src), estimate
+    return _from_stc(_from_src(src), estimate, src, time, threshold, unit)
+
+
+def _from_fit(fit: HierarchicalFit, time: float | None, threshold: float | None) -> Scene:
+    """Work from the fit's few patterns, since its whole estimate may not fit in memory."""
+    model = get_model(fit)
+    scene = _from_layout(model.layout)
+    samples = _set_time(scene, fit.times, 1 / fit.sfreq, time)
+    _set_threshold(scene, threshold)
+    scene.amplitude = np.zeros(len(scene.positions))
+    scene.amplitude[model.focal.points] = 1e9 * model.focal.peak_magnitudes(samples)
+    part = model.diffuse
+    if part is not None and (fit.background or 0) >= _NOTABLE_DIFFUSE:
+        sizes = np.linalg.norm(part.fields, axis=1) ** 2 @ part.amplitudes[:, samples] ** 2
+        strongest = np.arange(len(fit.times))[samples][np.argsort(sizes)[-_DIFFUSE_SAMPLES:]]
+        scene.diffuse = np.zeros(len(scene.positions))
+        scene.diffuse[part.points] = 1e9 * part.peak_magnitudes(strongest)
+    table = get_table(fit)
+    courses = list(model.time_courses("division").values())
+    places = list(model.positions("division").values())
+    scene.sources = [
+        Source(table["label"][row], 1000 * places[row], 1e9 * courses[row], not table["deep"][row])
+        for row in reading_order(table)
+    ]
+    credible = [fit.divisions.points(row) for row in fit.credible_set]
+    scene.credible = np.concatenate([scene.credible, *credible])
+    return scene
+
+
+def _from_stc(
+    scene: Scene, stc: Any, src: Any, time: float | None, threshold: float | None, unit: str | None
+) -> Scene:
     rows = _match(stc, scene)
     if not np.isfinite(stc.data).all():
         raise ValueError("The estimate holds NaN or infinity. Set such values to zero.")
     size = np.linalg.norm(stc.data, axis=1) if stc.data.ndim == 3 else np.abs(stc.data)
-    is_current = isinstance(estimate, fits) or size.max(initial=0) < _LARGEST_CURRENT
-    scale = 1e9 if unit is None and is_current else 1.0
+    is_current = unit is None and size.max(initial=0) < _LARGEST_CURRENT
+    scale = 1e9 if is_current else 1.0
     scene.unit = unit or ("nAm" if is_current else "a.u.")
-    scene.times, scene.amplitude = stc.times, np.zeros(len(scene.positions))
-    if time is not None:
-        ends = stc.times[0] - stc.tstep / 2, stc.times[-1] + stc.tstep / 2
-        sample = np.abs(stc.times - check_number("time", time, *ends, unit="s")).argmin()
-        scene.time = float(stc.times[sample])
-    peak = size.max(axis=1)
-    scene.amplitude[rows] = scale * (peak if time is None else size[:, sample])
-    scene.focal = isinstance(estimate, HierarchicalFit) or bool(
-        np.count_nonzero(peak) < _FOCAL_SHARE * len(scene.positions)
-        and not isinstance(src, RandomSamplingOperator)
-    )
-    if threshold is None:
-        threshold = _FOCAL_THRESHOLD if scene.focal else _BLURRED_THRESHOLD
-    scene.threshold = check_number("threshold", threshold, 0, 0.99)
-    if isinstance(estimate, HierarchicalFit):
-        scene.sources = _fit_sources(estimate)
-        scene.credible = estimate.divisions._dipoles[estimate.credible_set].indices
-    else:
-        signed = stc.data.ndim == 2 and not np.iscomplexobj(stc.data)
-        scene.sources = _peak_sources(scene, rows, stc.data if signed else size, scale)
-    if isinstance(src, RandomSamplingOperator):
+    samples = _set_time(scene, stc.times, stc.tstep, time)
+    scene.amplitude = np.zeros(len(scene.positions))
+    scene.amplitude[rows] = scale * size[:, samples].max(axis=1)
+    is_sampled = isinstance(src, RandomSamplingOperator)
+    n_active = int(np.count_nonzero(size.any(axis=1)))
+    scene.focal = n_active < _FOCAL_SHARE * len(scene.positions) and not is_sampled
+    _set_threshold(scene, threshold)
+    values = size if np.iscomplexobj(stc.data) else stc.data
+    if scene.unit != "nAm" or is_sampled:
+        # Statistics do not add up, and each sampled point stands for a whole source.
+        scene.quantity = "Current" if scene.unit == "nAm" else "Value"
+        values = size if values.ndim == 3 else values
+    elif values.ndim == 2:
+        scene.quantity = "Summed current"
+    scene.sources = _peak_sources(scene, rows, values, scale)
+    if is_sampled:
         # Points that were not drawn are unknown, not silent, so they show the nearest that was.
         nearest = KDTree(scene.positions[src._points]).query(scene.positions)[1]
         scene.amplitude = scene.amplitude[src._points[nearest]]
     return scene
+
+
+def _set_time(scene: Scene, times: Array, tstep: float, time: float | None) -> slice:
+    """Give the scene its times, and return the samples that its maps show."""
+    scene.times = times
+    if time is None:
+        return slice(None)
+    ends = times[0] - tstep / 2, times[-1] + tstep / 2
+    sample = np.abs(times - check_number("time", time, *ends, unit="s")).argmin()
+    scene.time = float(times[sample])
+    return slice(sample, sample + 1)
+
+
+def _set_threshold(scene: Scene, threshold: float | None) -> None:
+    if threshold is None:
+        threshold = _FOCAL_THRESHOLD if scene.focal else _BLURRED_THRESHOLD
+    scene.threshold = check_number("threshold", threshold, 0, 0.99)
 
 
 def _from_layout(layout: SourceLayout) -> Scene:
@@ -175,35 +247,40 @@ def _match(stc: Any, scene: Scene) -> Array:
     return np.concatenate([s + k.searchsorted(v) for s, k, v in zip(starts, known, stc.vertices)])
 
 
-def _fit_sources(fit: HierarchicalFit) -> list[Source]:
-    """Return the fit's sources in the order of its summary: cortex first, and early first."""
-    courses, places = fit.get_time_courses(), fit.get_positions()
-    sources = [
-        Source(
-            structure_label(str(fit.divisions.structure[row])),
-            1000 * places[name],
-            1e9 * courses[name],
-            not fit.divisions.is_deep[row],
-        )
-        for row, name in zip(fit.support, courses)
-    ]
-    return sorted(sources, key=lambda s: (not s.on_cortex, np.abs(s.course).argmax()))
-
-
-def _peak_sources(scene: Scene, rows: Array, courses: Array, scale: float) -> list[Source]:
+def _peak_sources(scene: Scene, rows: Array, values: Array, scale: float) -> list[Source]:
     """Return the strongest local maxima that the maps show."""
-    amplitude, space = scene.amplitude[rows], scene.space[rows]
+    amplitude = scene.amplitude[rows]
+    space = scene.space[rows]
+    positions = scene.positions[rows]
+    has_both = 0 < scene.n_surfaces < len(scene.names)
     sources = []
     for cortex in (True, False):
-        shown = amplitude > scene.threshold * scene.top(cortex)
-        shown &= (space < scene.n_surfaces) == cortex
-        peaks = find_peaks(scene.positions[rows] / 1000, amplitude, shown)
-        for peak in islice(peaks, _MAX_PEAKS // (1 + (0 < scene.n_surfaces < len(scene.names)))):
-            name = scene.names[space[peak.top]]
-            pos = scene.positions[rows[peak.top]]
+        alike = (space < scene.n_surfaces) == cortex
+        shown = alike & (amplitude > scene.threshold * scene.top(cortex))
+        peaks = find_peaks(positions / 1000, amplitude, shown)
+        tops = [peak.top for peak in islice(peaks, _MAX_PEAKS // 2 if has_both else _MAX_PEAKS)]
+        if not tops:
+            continue
+        # Each point counts towards the nearest peak.
+        owner = KDTree(positions[tops]).query(positions, distance_upper_bound=_SOURCE_RADIUS)[1]
+        for number, top in enumerate(tops):
+            name = scene.names[space[top]]
             if not name or name.startswith("Volume-") or len(scene.names) == 1:
-                name = "Peak at ({}, {}, {}) mm".format(*map(round, pos))
+                name = "Peak at ({}, {}, {}) mm".format(*map(round, positions[top]))
             else:
                 name = structure_label(name)
-            sources.append(Source(name, pos, scale * courses[peak.top], cortex))
+            course = values[top]
+            if scene.quantity in ("Net current", "Summed current"):
+                course = _total_current(values[alike & (owner == number)], values[top])
+            sources.append(Source(name, positions[top], scale * course, cortex))
     return sources
+
+
+def _total_current(currents: Array, at_peak: Array) -> Array:
+    """Add up (n_points, [3,] n_times) currents; vectors are read along their main direction."""
+    if currents.ndim == 2:
+        # Signed currents on the two banks of a sulcus flow the same way with opposite signs.
+        return np.copysign(1, currents @ at_peak) @ currents
+    net = currents.sum(axis=0)
+    course = np.linalg.eigh(net @ net.T)[1][:, -1] @ net
+    return course * np.sign(course[np.abs(course).argmax()])

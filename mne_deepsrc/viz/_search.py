@@ -55,7 +55,7 @@ def plot_search(
     fit : HierarchicalFit
         From :func:`mne_deepsrc.fit_hierarchical_sp`.
     subjects_dir : path-like | None
-        FreeSurfer's subjects folder. None is ``SUBJECTS_DIR``.
+        FreeSurfer's subjects folder. None is that of a fit, or else ``SUBJECTS_DIR``.
     surface : str | None
         A surface in the subject's ``surf`` folder. None is ``"inflated"``, or else ``"white"``.
     views : str | sequence of str
@@ -73,6 +73,7 @@ def plot_search(
     """
     check_type("fit", fit, HierarchicalFit, "Make it with fit_hierarchical_sp.")
     divisions = fit.divisions
+    subjects_dir = subjects_dir or fit.subjects_dir
     stages = (fit.stage_support or dict(hybrid=fit.support)) if divisions.levels else {}
     cortex = make_cortex(divisions, subjects_dir, surface, views) if stages else None
     count = len(stages) + 2 * bool(divisions.is_deep.any())

@@ -61,12 +61,39 @@ def test_fit_is_drawn_where_the_sources_are(fit, subjects_dir):
         assert_allclose(coloured(ax.images[1]).mean(axis=0), THALAMUS[plane], atol=6)
     assert texts(slices[1])[:2] == ["L", "R"] and slices[1].get_xlabel() == "x (mm)"
     lines, names = courses.get_legend_handles_labels()
-    assert names == ["1  Left cortex", "2  Right thalamus"]
-    assert courses.get_ylabel() == "Current (nAm)"
+    assert names == ["1  Left postcentral gyrus", "2  Right thalamus"]
+    assert courses.get_ylabel() == "Net current (nAm)"
     for line, time, size in zip(lines, (40, 15), (40, 80)):
         x, y = line.get_data()
         assert x[np.abs(y).argmax()] == pytest.approx(time, abs=2)
         assert np.abs(y).max() == pytest.approx(size, rel=0.3)
+
+
+def test_an_estimate_shows_the_net_current_too(fit, hierarchical_operator):
+    stc = fit.to_stc(pick_ori="vector", diffuse=False)
+    sources = make_scene(stc, hierarchical_operator, None, None, None).sources
+    assert_allclose([np.abs(source.course).max() for source in sources], [40, 80], rtol=0.3)
+
+
+def test_a_long_fit_is_drawn_without_its_estimate(fit, monkeypatch):
+    whole = 1e9 * fit.to_stc(diffuse=False).data
+    monkeypatch.delattr(type(fit), "to_stc")
+    assert_allclose(make_scene(fit, None, None, None, None).amplitude, whole.max(axis=1))
+    assert_allclose(make_scene(fit, None, 0.015, None, None).amplitude, whole[:, 15])
+
+
+def test_diffuse_activity_is_shaded(evoked, division_forward, hierarchical_operator, subjects_dir):
+    n_cortical = sum(space["nuse"] for space in division_forward["src"][:2])
+    gain = division_forward["sol"]["data"][:, : 3 * n_cortical]
+    field = gain @ np.random.default_rng(0).normal(scale=1e-9, size=gain.shape[1])
+    spread = evoked.copy()
+    spread.data = np.outer(field, np.hanning(60))
+    fit = ds.fit_hierarchical_sp(spread, hierarchical_operator, sparsity=1)
+    fit.subjects_dir = str(subjects_dir)
+    cortex, courses = ds.viz.plot_estimate(fit, image=None, views="lateral").axes[:2]
+    rgb = np.asarray(cortex.images[0].get_array())
+    assert (rgb[..., 1] - rgb[..., 0] > 0.1).any()
+    assert "Diffuse cortical activity" in [text.get_text() for text in courses.get_legend().texts]
 
 
 def test_part_of_a_vector_estimate_at_one_time(division_forward, hierarchy):

@@ -1,15 +1,18 @@
 """A hierarchical fit as a linear filter for single trials and continuous data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import mne
 
-from ..._utils.checks import check_number, check_type
-from ..._utils.typing import Verbose
-from ._fit import HierarchicalFit
+from ..._utils.checks import check_number, check_type, warn
+from ..._utils.typing import Array, Verbose
+from ._fit import HierarchicalFit, get_model
+from ._model import FitModel, each_epoch
 
 _REMEDY = "Choose the support first: fit = fit_hierarchical_sp(epochs.average(), fwd, noise_cov)."
+# Estimates larger than this, in bytes, are a good part of a laptop's free memory.
+_LARGE = 500e6
 
 
 @mne.verbose
@@ -49,20 +52,12 @@ def apply_hierarchical_sp_epochs(
     """
     check_type("epochs", epochs, mne.BaseEpochs)
     check_type("fit", fit, HierarchicalFit, _REMEDY)
-    rows = fit._whitener.check_info(epochs.info)
+    model = get_model(fit)
+    rows = model.whitener.check_info(epochs.info)
     n_held = 1 if return_generator else len(epochs.events)
-    fit._layout.check_estimate(n_held * len(epochs.times), pick_ori)
-    tmin, tstep = epochs.times[0], 1 / epochs.info["sfreq"]
-
-    def estimates() -> Iterator[Any]:
-        # Indexing leaves the user's epochs alone: iterating keeps its position on the object.
-        for index in range(len(epochs.events)):
-            single = epochs if epochs.preload else epochs[index]
-            item = index if epochs.preload else None
-            for data in single.get_data(rows, item=item, verbose="error"):
-                yield fit._filter_data(data, tmin, tstep, pick_ori, diffuse)
-
-    return estimates() if return_generator else list(estimates())
+    apply = _make_filter(model, n_held * len(epochs.times), epochs.info["sfreq"], pick_ori, diffuse)
+    estimates = (apply(data, epochs.times[0]) for data in each_epoch(epochs, rows))
+    return estimates if return_generator else list(estimates)
 
 
 @mne.verbose
@@ -109,17 +104,38 @@ def apply_hierarchical_sp_raw(
     """
     check_type("raw", raw, mne.io.BaseRaw)
     check_type("fit", fit, HierarchicalFit, _REMEDY)
-    rows = fit._whitener.check_info(raw.info)
+    model = get_model(fit)
+    rows = model.whitener.check_info(raw.info)
     start = check_number("start", start, 0, raw.n_times - 1, integer=True)
     end = check_number(
         "stop", raw.n_times if stop is None else stop, start + 1, raw.n_times, integer=True
     )
     size = check_number("buffer_size", buffer_size, 1, integer=True) if return_generator else end
-    fit._layout.check_estimate(min(size, end - start), pick_ori)
-    tstep = 1 / raw.info["sfreq"]
+    apply = _make_filter(model, min(size, end - start), raw.info["sfreq"], pick_ori, diffuse)
 
     def estimate(first: int) -> Any:
         data = raw.get_data(rows, first, min(first + size, end))
-        return fit._filter_data(data, first / raw.info["sfreq"], tstep, pick_ori, diffuse)
+        return apply(data, first / raw.info["sfreq"])
 
     return (estimate(n) for n in range(start, end, size)) if return_generator else estimate(start)
+
+
+def _make_filter(
+    model: FitModel, n_held: int, sfreq: float, pick_ori: str | None, diffuse: bool
+) -> Callable[[Array, float], mne.MixedSourceEstimate]:
+    """Return the map from data and their first time to an estimate, if ``n_held`` samples fit."""
+    layout = model.layout
+    layout.check_estimate(n_held, pick_ori)
+    size = 8 * len(layout.positions) * int(n_held) * (3 if pick_ori == "vector" else 1)
+    if size > _LARGE:
+        warn(
+            f"The estimates will take up to {size / 1e9:.1f} GB, since they cover the whole source "
+            "space. Use return_generator=True, or fit.get_time_courses for the sources alone."
+        )
+    part = model.patterns(diffuse)
+
+    def apply(data: Array, tmin: float) -> mne.MixedSourceEstimate:
+        amplitudes = part.filter @ model.whitener.whiten_data(data)
+        return layout.expand(part.points, part.currents, amplitudes, tmin, 1 / sfreq, pick_ori)
+
+    return apply

@@ -5,28 +5,17 @@ from typing import Any
 
 import mne
 import numpy as np
-from mne.transforms import apply_trans
 
-from ..._utils.checks import check_option, check_type
-from ..._utils.tables import make_data_frame
+from ..._utils.tables import html_table, html_text, make_data_frame
 from ..._utils.typing import Array, PathLike
-from ...io._files import Saveable, Storable, read_object
+from ...io._files import Saveable, read_object
 from ...source_space._divisions import Divisions
+from ...source_space._places import Atlas
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener
+from ._model import DiffusePart, FitModel, Patterns
 from ._summary import Account, summarise
-from ._timing import active_span
-
-
-@dataclass(repr=False, eq=False)
-class DiffusePart(Storable, kind="diffuse part"):
-    """Patterns of current all over the cortex. The arrays are like the fit's own."""
-
-    fields: Array
-    filter: Array
-    amplitudes: Array
-    points: Array
-    currents: Array
+from ._table import describe_sources
 
 
 @dataclass(repr=False, eq=False)
@@ -142,6 +131,9 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
             f"deep divisions, {self.gof:.1f}% explained>"
         )
 
+    def _repr_html_(self) -> str:
+        return html_text(self.summary()) + html_table(self._table("division"))
+
     @property
     def deep_structures(self) -> list[str]:
         """The deep structures that are in the estimate."""
@@ -163,11 +155,6 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         positions = list(self.get_positions().values())
         account = Account(
             table=table,
-            places={
-                row: self.place_probability[self.support[row]]
-                for row in deep
-                if self.support[row] in self.place_probability
-            },
             gaps={
                 row: np.linalg.norm(cortex - positions[row], axis=1).min(initial=np.inf)
                 for row in deep
@@ -210,61 +197,16 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         stc : mne.MixedSourceEstimate
             Or its vector, surface or volume counterpart, to suit ``pick_ori`` and the source space.
         """
-        spread = self._diffuse.amplitudes if diffuse and self._diffuse else None
-        return self._make_stc(self._amplitudes, spread, self.times[0], 1 / self.sfreq, pick_ori)
+        part = get_model(self).patterns(diffuse)
+        return self._layout.expand(
+            part.points, part.currents, part.amplitudes, self.times[0], 1 / self.sfreq, pick_ori
+        )
 
     def _prediction(self) -> Array:
-        """Return the whitened field of the whole estimate, (rank, n_times)."""
-        prediction = self._fields.T @ self._amplitudes
-        if self._diffuse:
-            prediction += self._diffuse.fields.T @ self._diffuse.amplitudes
-        return prediction
-
-    def _filter_data(
-        self, data: Array, tmin: float, tstep: float, pick_ori: str | None, diffuse: bool
-    ) -> mne.MixedSourceEstimate:
-        """Estimate (n_channels, n_times), whose channels are in the whitener's order."""
-        white = self._whitener.whiten_data(data)
-        spread = self._diffuse.filter @ white if diffuse and self._diffuse else None
-        return self._make_stc(self._filter @ white, spread, tmin, tstep, pick_ori)
-
-    def _make_stc(
-        self, focal: Array, spread: Array | None, tmin: float, tstep: float, pick_ori: str | None
-    ) -> mne.MixedSourceEstimate:
-        """Return the estimate for some amplitudes of the focal and the diffuse modes."""
-        if spread is None or self._diffuse is None:
-            return self._layout.expand(self._points, self._currents, focal, tmin, tstep, pick_ori)
-        points = np.union1d(self._points, self._diffuse.points)
-        moments = np.zeros((len(points), 3, len(focal) + len(spread)))
-        moments[np.searchsorted(points, self._points), :, : len(focal)] = self._currents
-        moments[np.searchsorted(points, self._diffuse.points), :, len(focal) :] = (
-            self._diffuse.currents
-        )
-        amplitudes = np.vstack([focal, spread])
-        return self._layout.expand(points, moments, amplitudes, tmin, tstep, pick_ori)
+        return get_model(self).prediction()
 
     def _groups(self, by: str) -> dict[str, Array]:
-        """Return the rows of the support under each division's or structure's name."""
-        check_option("by", by, ("division", "structure"))
-        all_names = self.divisions.names if by == "division" else self.divisions.structure
-        names = np.array(all_names)[self.support]
-        return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names.tolist())}
-
-    def _net_readers(self) -> Array:
-        """Return the map from amplitudes to each source's net current along its main direction."""
-        readers = (self._source == np.arange(len(self.support))[:, None]).astype(float)
-        normals = self.divisions._normal[self._points] @ self._layout.mri_head_t[:3, :3].T
-        for reader, division in zip(readers, self.support):
-            net = self._currents.sum(axis=0) * reader
-            moment = net @ self._amplitudes
-            direction = np.linalg.eigh(moment @ moment.T)[1][:, -1]
-            course = direction @ moment
-            sign = course[np.abs(course).argmax()]
-            if self.divisions.surface[division]:
-                outward = np.tensordot(normals, self._currents, 2) * reader
-                sign = course @ (outward @ self._amplitudes)
-            reader[:] = np.copysign(1, sign) * direction @ net
-        return readers
+        return get_model(self).groups(by)
 
     def get_time_courses(
         self,
@@ -281,7 +223,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         Parameters
         ----------
         inst : mne.Evoked | mne.Epochs | mne.io.Raw | None
-            Other data to pass through the fit's linear filter. None means the fitted data.
+            Other data to pass through the fit's linear filter. None means the fitted data. Data
+            on disk are read a piece at a time.
         by : "division" | "structure"
             What to group by.
 
@@ -290,17 +233,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         courses : dict
             By name, an array of shape (n_times,), or (n_epochs, n_times).
         """
-        groups, readers, amplitudes = self._groups(by), self._net_readers(), self._amplitudes
-        fitted = readers @ amplitudes
-        if inst is not None:
-            check_type("inst", inst, (mne.Evoked, mne.BaseEpochs, mne.io.BaseRaw))
-            data = inst.get_data(self._whitener.check_info(inst.info))
-            amplitudes = self._filter @ self._whitener.whiten_data(data)
-        courses = {}
-        for name, rows in groups.items():
-            strongest = fitted[rows[np.linalg.norm(fitted[rows], axis=1).argmax()]]
-            courses[name] = np.copysign(1, fitted[rows] @ strongest) @ readers[rows] @ amplitudes
-        return courses
+        return get_model(self).time_courses(by, inst)
 
     def get_positions(self, *, by: str = "division", frame: str = "mri") -> dict[str, Array]:
         """Return the centre of the current's power in each active division or structure.
@@ -317,56 +250,40 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         positions : dict
             By name, an array of shape (3,), in m.
         """
-        check_option("frame", frame, ("mri", "head"))
-        points = self.divisions.positions[self._points]
-        if frame == "head":
-            points = apply_trans(self._layout.mri_head_t, points)
-        moments, positions = self._amplitudes @ self._amplitudes.T, {}
-        for name, rows in self._groups(by).items():
-            currents = self._currents * np.isin(self._source, rows)
-            power = (currents @ moments * currents).sum(axis=(1, 2))
-            positions[name] = power @ points / power.sum()
-        return positions
+        return get_model(self).positions(by, frame)
 
     def _table(self, by: str) -> dict[str, Any]:
         """Return the columns of ``to_data_frame``."""
-        courses, positions = self.get_time_courses(by=by), self.get_positions(by=by)
+        model = get_model(self)
+        active = list(model.groups(by))
         columns: dict[str, Any]
         if by == "division":
-            names, deep = list(courses), self.divisions.is_deep[self.support]
+            names = active
+            deep = self.divisions.is_deep[self.support]
             columns = dict(division=names, structure=self.divisions.structure[self.support])
             chance = self.division_probability
             probability = np.nan if chance is None else np.where(deep, chance[self.support], np.nan)
             factors = [self.source_log_bayes_factor.get(int(d), np.nan) for d in self.support]
         else:
-            names = list(dict.fromkeys([*courses, *self.divisions.deep_structures]))
+            names = list(dict.fromkeys([*active, *self.divisions.deep_structures]))
             deep = np.isin(names, self.divisions.deep_structures)
-            columns = dict(structure=names, active=np.isin(names, list(courses)))
+            columns = dict(structure=names, active=np.isin(names, active))
             probability = np.array([self.structure_probability.get(n, np.nan) for n in names])
             rising = sorted(self.source_log_bayes_factor.items(), key=lambda item: item[1])
             best = {self.divisions.structure[division]: factor for division, factor in rising}
             factors = [best.get(name, np.nan) for name in names]
-        spans = {name: self.times[list(active_span(course))] for name, course in courses.items()}
-        onset, offset = np.reshape([spans.get(name, (np.nan,) * 2) for name in names], (-1, 2)).T
-        peaks = {name: np.abs(course).argmax() for name, course in courses.items()}
-        places = np.array([positions.get(name, np.full(3, np.nan)) for name in names]).reshape(
-            -1, 3
-        )
-        return columns | dict(
+        columns |= dict(
             deep=deep,
             probability=np.broadcast_to(probability, len(names)).copy(),
             log_bayes_factor=np.array(factors),
-            peak_time_s=np.array([self.times[peaks[n]] if n in peaks else np.nan for n in names]),
-            peak_nAm=np.array(
-                [1e9 * abs(courses[n][peaks[n]]) if n in peaks else 0 for n in names]
-            ),
-            **dict(zip(("x_mm", "y_mm", "z_mm"), 1000 * places.T)),
-            onset_s=onset,
-            offset_s=offset,
+        )
+        atlas = Atlas(self.divisions.subject, self.subjects_dir)
+        return columns | describe_sources(
+            model, by, names, self.times, atlas, self.place_probability
         )
 
     def to_data_frame(self, *, by: str = "division") -> Any:
-        """Return a table of evidence, peak time, peak current, MRI position, onset and offset.
+        """Return a table of the sources: where and when they are, and how strong and how sure.
 
         Parameters
         ----------
@@ -377,9 +294,31 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         Returns
         -------
         table : pandas.DataFrame
-            Each column's name ends in its unit.
+            Each column's name ends in its unit. ``label`` is the gyrus or nucleus, ``x_mm`` to
+            ``z_mm`` are in the MRI frame, and ``mni_x_mm`` to ``mni_z_mm`` are in MNI305, as
+            everywhere in MNE. ``onset_s`` and ``offset_s`` bound the time around the peak in which
+            the current exceeds a quarter of it.
+
+        Notes
+        -----
+        Gyri and MNI coordinates are read from the subject's folder in ``subjects_dir``, or else in
+        ``SUBJECTS_DIR``. Without its ``aparc`` parcellation a label names only the hemisphere, and
+        without ``talairach.xfm`` the MNI coordinates are NaN.
         """
         return make_data_frame(self._table(by))
+
+
+def get_model(fit: HierarchicalFit) -> FitModel:
+    """Return a fit's currents and filters, for the other parts of this package."""
+    focal = Patterns(fit._fields, fit._filter, fit._amplitudes, fit._points, fit._currents)
+    return FitModel(
+        fit.divisions, fit.support, fit._source, focal, fit._diffuse, fit._whitener, fit._layout
+    )
+
+
+def get_table(fit: HierarchicalFit, by: str = "division") -> dict[str, Any]:
+    """Return the columns of a fit's table, which need no pandas."""
+    return fit._table(by)
 
 
 def read_hierarchical_fit(fname: PathLike) -> HierarchicalFit:

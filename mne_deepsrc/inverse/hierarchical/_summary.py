@@ -1,12 +1,11 @@
 """A hierarchical fit in plain words."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._utils.typing import Array
-from ...source_space._anatomy import name_key
+from ._table import reading_order
 
 NOT_SPARSE = (
     "The activity is too widespread to be told apart, so a deep source could be hidden in it. Try "
@@ -16,32 +15,21 @@ NO_CORTEX = (
     "The source space has no cortex to compare with, so cortical activity will be reported as "
     "deep. Use a forward that holds both."
 )
-# A place is named alone when it has this much of the probability. What has more than the rest is
-# worth naming too.
-_SURE = 0.9
+# A structure with this probability is worth naming, though it is not in the estimate.
+_WORTH_NAMING = 0.1
 # Within two or three times the usual error of coregistration (m), two tissues can trade places.
 _CLOSE = 0.005
-_SIDES = dict(lh="Left cortex", rh="Right cortex")
-# The name for neighbouring structures that the data do not tell apart, by the end of their own.
-_REGIONS = {
-    ("midbrain", "pons", "medulla", "brain-stem", "colliculus"): "brainstem",
-    ("cerebellum-cortex",): "cerebellum",
-    ("hippocampus", "amygdala"): "medial temporal lobe",
-    ("caudate", "putamen", "accumbens-area"): "striatum",
-    ("thalamus", "geniculate"): "thalamus",
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Account:
     """What there is to say of a fit. The names are those of its attributes.
 
-    ``table`` has the columns of its sources. ``places`` and ``gaps`` have an entry for each of its
-    deep rows: the probability of each structure, and the distance to the cortex in m.
+    ``table`` has the columns of its sources. ``gaps`` has the distance to the cortex, in m, of
+    each of its deep rows.
     """
 
     table: dict[str, Array]
-    places: dict[int, dict[str, float]]
     gaps: dict[int, float]
     method: str
     gof: float
@@ -73,37 +61,6 @@ def summarise(account: Account) -> str:
     return "\n".join(lines + account.assumptions)
 
 
-def name_place(shares: dict[str, float]) -> str:
-    """Name a deep source's place as closely as its probability in each structure allows."""
-    regions: dict[str, dict[str, float]] = defaultdict(dict)
-    for name, share in shares.items():
-        regions[_region(name)][name] = share
-    names: list[str] = []
-    covered = 0.0
-    for region, parts in sorted(regions.items(), key=lambda item: -sum(item[1].values())):
-        likeliest = max(parts, key=parts.__getitem__)
-        if parts[likeliest] >= _SURE:
-            return likeliest
-        total = sum(parts.values())
-        sides = {
-            side: sum(p for n, p in parts.items() if n.startswith(side))
-            for side in ("Left", "Right")
-        }
-        side = max(sides, key=sides.__getitem__)
-        one_sided = sides[side] >= _SURE * total and region != likeliest
-        names.append(f"{side.lower()} {region}" if one_sided else region)
-        covered += total
-        if covered >= _SURE:
-            break
-    text = " or nearby ".join([names[0], " or ".join(names[1:])]) if len(names) > 1 else names[0]
-    return text[0].upper() + text[1:]
-
-
-def _region(structure: str) -> str:
-    matches = (name for ends, name in _REGIONS.items() if name_key(structure).endswith(ends))
-    return next(matches, structure)
-
-
 def _sources(account: Account) -> list[str]:
     table = account.table
     n_deep = int(table["deep"].sum())
@@ -122,15 +79,15 @@ def _sources(account: Account) -> list[str]:
             f"{found}. The estimate explains {explained}; {account.background:.0f}% of it is "
             "diffuse cortical activity."
         ]
-    for row in np.lexsort((table["peak_time_s"], table["deep"])):
-        name = _SIDES.get(table["structure"][row], table["structure"][row])
-        if row in account.places:
-            name = name_place(account.places[row])
-        place = ", ".join(str(round(table[f"{axis}_mm"][row])) for axis in "xyz")
+    for row in reading_order(table):
+        has_mni = np.isfinite(table["mni_x_mm"][row])
+        prefix = "mni_" if has_mni else ""
+        place = ", ".join(str(round(table[f"{prefix}{axis}_mm"][row])) for axis in "xyz")
+        place = f"MNI ({place}) mm" if has_mni else f"({place}) mm in the MRI frame"
         peak, onset, offset = (1000 * table[c][row] for c in ("peak_time_s", "onset_s", "offset_s"))
         span = f" (from {onset:.4g} to {offset:.4g} ms)" if offset > onset else ""
         lines.append(
-            f"  {name} at ({place}) mm in the MRI frame: "
+            f"  {table['label'][row]} at {place}: "
             f"{table['peak_nAm'][row]:.3g} nAm at {peak:.4g} ms{span}"
         )
     return lines
@@ -167,7 +124,7 @@ def _verdict(account: Account) -> list[str]:
     lines += [
         f"{name} may be active as well ({share:.0%})."
         for name, share in probability.items()
-        if name not in names and share >= 1 - _SURE
+        if name not in names and share >= _WORTH_NAMING
     ]
     lines += [
         f"Caution: the source in {account.table['structure'][row]} is {1000 * gap:.0f} mm from "

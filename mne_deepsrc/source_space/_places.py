@@ -1,0 +1,90 @@
+"""Places in the field's terms: gyri, nuclei and MNI coordinates."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import mne
+import nibabel as nib
+import numpy as np
+from mne.transforms import apply_trans
+from scipy.spatial import KDTree
+
+from .._utils.typing import Array, PathLike
+from ._anatomy import Segmentation, label_table, mri_to_mni, subject_file
+from .standards._gyri import PARCEL_NAMES
+
+_SIDES = dict(lh="Left", rh="Right")
+# A point takes the parcel of the nearest labelled voxel within this distance (m). The white surface
+# runs beside the labelled ribbon, and a template's surface and labels differ by a few millimetres.
+_REACH = 0.008
+
+
+def structure_label(name: str) -> str:
+    """Return a structure's name as figures and tables write it, such as "Left thalamus"."""
+    name = dict(lh="Left-Cortex", rh="Right-Cortex").get(name, name).removesuffix("-Proper")
+    first, *rest = name.split("-")
+    return " ".join([first, *(word.lower() if word.istitle() else word for word in rest)])
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """What a subject's folder says of places. Any of its files may be missing, or all."""
+
+    subject: str | None
+    subjects_dir: PathLike | None
+
+    def to_mni(self, positions: Array) -> Array:
+        """Take (n, 3) points from the MRI frame to MNI305, in m. NaN without talairach.xfm."""
+        root = self.subjects_dir or mne.get_config("SUBJECTS_DIR")
+        if self.subject is not None and root is not None:
+            try:
+                return apply_trans(mri_to_mni(self.subject, root), positions)
+            except FileNotFoundError:
+                pass
+        return np.full(positions.shape, np.nan)
+
+    def name_gyrus(self, hemi: str, vertices: Array, positions: Array, weights: Array) -> str:
+        """Name the parcel that holds most of the weight of some points on one hemisphere.
+
+        The surface's own parcellation is used, or else that of the volume, or else none.
+        """
+        if annot := self._file(f"label/{hemi}.aparc.annot"):
+            index, _, names = nib.freesurfer.read_annot(annot)
+            parcels = [names[n].decode() if n >= 0 else "" for n in index[vertices]]
+        elif volume := self._file("mri/aparc+aseg.mgz"):
+            stat = volume.stat()
+            tree, known = _read_parcels(volume, (stat.st_size, stat.st_mtime_ns))[hemi]
+            nearest = tree.query(positions, distance_upper_bound=_REACH)[1]
+            parcels = np.append(known, "")[nearest].tolist()
+        else:
+            parcels = []
+        votes = {p: weights[np.equal(parcels, p)].sum() for p in PARCEL_NAMES if p in parcels}
+        if not votes:
+            return structure_label(hemi)
+        return f"{_SIDES[hemi]} {PARCEL_NAMES[max(votes, key=votes.__getitem__)]}"
+
+    def _file(self, name: str) -> Path | None:
+        root = self.subjects_dir or mne.get_config("SUBJECTS_DIR")
+        if self.subject is None or root is None:
+            return None
+        try:
+            return subject_file(self.subject, root, name).absolute()
+        except FileNotFoundError:
+            return None
+
+
+@lru_cache(maxsize=2)
+def _read_parcels(path: Path, stamp: tuple[int, int]) -> dict[str, tuple[KDTree, Array]]:
+    """Return each hemisphere's cortical voxels and their parcels, once for each ``stamp``."""
+    image = Segmentation.read_values(path.parents[1].name, path.parents[2], path)
+    # Every second voxel is enough, since the cortex is over 2 mm thick.
+    step = 2 if image.voxel_volume < 2e-9 else 1
+    labels = image.labels[::step, ::step, ::step]
+    found = {}
+    for hemi in _SIDES:
+        names = {label_table()[f"ctx-{hemi}-{name}"]: name for name in PARCEL_NAMES}
+        inside = np.isin(labels, list(names))
+        voxels = apply_trans(image.affine, step * np.argwhere(inside))
+        found[hemi] = KDTree(voxels), np.array([names[n] for n in labels[inside].tolist()], str)
+    return found
