@@ -98,7 +98,9 @@ def learn_components(
     n_removed = min(len(first.maps), int(first.n_independent / 3), n_watched // 4)
     courses = linalg.orth((first.readers[:n_removed] @ data).T) if n_removed else data.T[:, :0]
     remainder = (data - data @ courses @ courses.T) / np.sqrt(1 - n_removed / first.n_independent)
-    second = find_components(data, fit_noise(remainder, spectrum), spectrum, n_watched, settings)
+    # Those courses also take the noise of as many directions with them, mostly of the first.
+    noise = fit_noise(remainder[n_removed:], spectrum[n_removed:])
+    second = find_components(data, noise, spectrum, n_watched, settings)
     return replace(second, is_saturated=first.is_saturated or second.is_saturated)
 
 
