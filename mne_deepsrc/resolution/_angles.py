@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from .._utils.checks import check_number, check_option, check_rng, check_size
 from .._utils.typing import Array, Rng, Verbose
 from ..forward._modes import N_MODES
-from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical._operator import HierarchicalOperator, operator_parts
 from ..solvers._pursuit import unit_fields
 from ._regions import check_operator, select
 
@@ -127,7 +127,7 @@ def _check_pairs(n_pairs: Any, total: int, work: float) -> int:
 
 def _spanner(op: HierarchicalOperator, rows: Array) -> Callable[[bytes], Array]:
     """Return the map from a subset to orthonormal rows that span its fields."""
-    units = unit_fields(op._modes.fields[rows])
+    units = unit_fields(operator_parts(op).modes.fields[rows])
 
     @lru_cache(_N_CACHED)
     def span(subset: bytes) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 from .._utils.checks import check_type
 from .._utils.typing import Array
 from ..forward._modes import Modes
-from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical._operator import HierarchicalOperator, operator_parts
 
 
 def check_operator(op: Any) -> None:
@@ -39,7 +39,8 @@ def select_cortex(op: HierarchicalOperator, regions: Any, level: int | None) -> 
 
 def mode_fields(op: HierarchicalOperator, rows: Array) -> tuple[Array, Array]:
     """Return some divisions' modes in use (n_modes, rank), and each one's index in ``rows``."""
-    fields = op._modes.fields.reshape(-1, op.rank)[op._mode_rows(rows)]
+    parts = operator_parts(op)
+    fields = parts.modes.fields.reshape(-1, op.rank)[parts.mode_rows(rows)]
     return fields, np.arange(len(rows)).repeat(op.n_modes[rows])
 
 
@@ -51,5 +52,5 @@ def summed_current(moments: Array) -> float:
 def leading_field(op: HierarchicalOperator, rows: Array) -> Array:
     """Return the whitened field, per Am of summed current, of a region's strongest mode."""
     members = sparse.csr_array(np.isin(np.arange(len(op.divisions)), rows)[None].astype(float))
-    modes: Modes = op._modes.merge(members)
+    modes: Modes = operator_parts(op).modes.merge(members)
     return modes.fields[0, 0] / summed_current(modes.currents[[0]].toarray())

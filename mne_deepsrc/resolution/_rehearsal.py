@@ -6,7 +6,7 @@ import numpy as np
 
 from .._utils.typing import Array
 from ..inverse.hierarchical._evidence import Question, run_evidence
-from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver
+from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver, operator_parts
 from ..simulation._noise import band_noise
 from ..solvers._pursuit import unit_fields
 
@@ -21,7 +21,7 @@ def draw_fields(
     A division is drawn by its size and is evenly active: along its normals on a surface, and in one
     random direction in a volume.
     """
-    divisions, modes = op.divisions, op._deep_points
+    divisions, modes = op.divisions, operator_parts(op).deep_points
     weights = divisions._dipoles[rows]
     points = np.unique(weights.indices)
     shares = weights[:, points].toarray() / weights.sum(axis=1)[:, None]
@@ -32,7 +32,7 @@ def draw_fields(
     )
     roots = modes.currents[where[0].ravel(), where[1].ravel()].reshape(-1, 3, 3)
     gain = np.linalg.pinv(roots, 1e-6) @ modes.fields[index]
-    normals = divisions._normal[points] @ op._layout.mri_head_t[:3, :3].T
+    normals = divisions._normal[points] @ operator_parts(op).layout.mri_head_t[:3, :3].T
     along_normals = shares @ np.einsum("pk,pkr->pr", normals, gain)
     along_axes = np.tensordot(shares, gain, 1)
 

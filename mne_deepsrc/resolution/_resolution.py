@@ -17,7 +17,7 @@ from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike, Verbose
 from ..forward._modes import N_MODES
 from ..inverse.hierarchical._evidence import Question, run_evidence
-from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver
+from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver, operator_parts
 from ..inverse.hierarchical._pursuit import run_pursuit
 from ..inverse.hierarchical._selection import Selection
 from ..io._files import Saveable, read_object
@@ -236,8 +236,8 @@ def _empirical_matrix(
     # The searches are many small products, which BLAS threads only slow down.
     with threadpool_limits(1, "blas"):
         for column, row in enumerate(ProgressBar(rows, mesg="Divisions")):
-            found, amplitudes = search(op._modes.fields[row, 0, :, None])
-            true = summed_current(op._modes.currents[[row * N_MODES]].toarray())
+            found, amplitudes = search(operator_parts(op).modes.fields[row, 0, :, None])
+            true = summed_current(operator_parts(op).modes.currents[[row * N_MODES]].toarray())
             place = home[found.division]
             for index in np.unique(place[place >= 0]):
                 moments = (amplitudes[:, 0] * (place == index)) @ found.currents

@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.checks import check_number, check_type
 from .._utils.typing import Array, PathLike, Verbose
 from ..inverse.common._estimate import SourceLayout
-from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical._operator import HierarchicalOperator, operator_parts
 from ..io._files import Saveable, read_object
 from ..solvers._pursuit import minimum_norm, ridge_for
 from ._regions import check_operator, leading_field, mode_fields, select, select_cortex
@@ -153,7 +153,8 @@ def compute_cortical_surrogate(
     fields = mode_fields(op, patches)[0]
     amplitudes = minimum_norm(fields, ridge_for(fields, lambda2)) @ white
     fitted = amplitudes @ fields
-    moments = (amplitudes @ op._modes.currents[op._mode_rows(patches)]).reshape(-1, 3)
+    parts = operator_parts(op)
+    moments = (amplitudes @ parts.modes.currents[parts.mode_rows(patches)]).reshape(-1, 3)
     sizes = np.linalg.norm(moments, axis=1)
     surrogate = CorticalSurrogate(
         gof=float(100 * (1 - ((white - fitted) ** 2).sum() / (white**2).sum())),
@@ -162,9 +163,9 @@ def compute_cortical_surrogate(
         names=[divisions.names[row] for row in patches],
         currents=(divisions._dipoles[patches] > 0) @ sizes,
         ch_names=op.ch_names,
-        field=op._whitener.colorer @ white,
-        fitted_field=op._whitener.colorer @ fitted,
-        _layout=op._layout,
+        field=parts.whitener.colorer @ white,
+        fitted_field=parts.whitener.colorer @ fitted,
+        _layout=parts.layout,
         _points=np.flatnonzero(sizes),
         _moments=moments[sizes > 0],
     )

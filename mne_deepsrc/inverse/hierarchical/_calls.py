@@ -16,7 +16,7 @@ from ..common._window import baseline_samples, window_samples
 from ._artifacts import Artifacts
 from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, run_evidence
 from ._fit import DiffusePart, HierarchicalFit
-from ._operator import HierarchicalOperator, build_operator, evidence_solver
+from ._operator import HierarchicalOperator, build_operator, evidence_solver, operator_parts
 from ._pursuit import (
     check_lambda2,
     check_patch_strength,
@@ -132,7 +132,7 @@ def fit_hierarchical_sp(
             f"{op.rank} cannot tell apart. Keep it below the rank, or use 'auto'."
         )
     patches = cortical_patches(op, cortex)
-    white = op._whitener.whiten_evoked(evoked)
+    white = operator_parts(op).whitener.whiten_evoked(evoked)
     baseline = white[:, baseline_samples(evoked)]
     white = white[:, window]
     # The searches are many small products, which BLAS threads only slow down.
@@ -195,8 +195,8 @@ def make_fit(
         sfreq=sfreq,
         nave=nave,
         comment=comment,
-        _whitener=op._whitener,
-        _layout=op._layout,
+        _whitener=operator_parts(op).whitener,
+        _layout=operator_parts(op).layout,
         _cortex_given=cortex_given,
         _source=source,
         _fields=found.fields,

@@ -11,7 +11,7 @@ from ...solvers._pursuit import minimum_norm, ridge_for
 from ..common._prepare import check_evoked
 from ._calls import cortical_patches, get_operator
 from ._fit import HierarchicalFit
-from ._operator import HierarchicalOperator
+from ._operator import HierarchicalOperator, operator_parts
 from ._pursuit import check_lambda2, check_patch_strength, scaled_currents, scaled_fields
 
 
@@ -81,20 +81,21 @@ def apply_reduced_minimum_norm(
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))
     op = get_operator(evoked.info, fwd, noise_cov, rank)
     lambda2 = check_lambda2(lambda2, op)
-    op._layout.check_estimate(len(evoked.times), pick_ori)
+    parts = operator_parts(op)
+    parts.layout.check_estimate(len(evoked.times), pick_ori)
     patches = cortical_patches(op, cortex)
     if patches is None:
         raise ValueError("cortex must be an earlier fit or regions. For all of it, pass 'cortex'.")
-    modes = op._mode_rows(np.r_[patches, np.flatnonzero(op.divisions.is_deep)])
+    modes = parts.mode_rows(np.r_[patches, np.flatnonzero(op.divisions.is_deep)])
     fields = scaled_fields(op, modes, patch_strength)
     currents = scaled_currents(op, modes, patch_strength)
-    white = op._whitener.whiten_evoked(evoked)
+    white = parts.whitener.whiten_evoked(evoked)
     amplitudes = minimum_norm(fields, ridge_for(fields, lambda2)) @ white
     points = np.unique(currents.indices // 3)
     columns = (3 * points[:, None] + np.arange(3)).ravel()
     moments = (currents[:, columns].T @ amplitudes).reshape(len(points), 3, -1)
     tstep = 1 / evoked.info["sfreq"]
-    stc = op._layout.make_estimate(points, moments, evoked.times[0], tstep, pick_ori)
+    stc = parts.layout.make_estimate(points, moments, evoked.times[0], tstep, pick_ori)
     if return_residual:
-        return stc, op._whitener.residual(evoked, fields.T @ amplitudes)
+        return stc, parts.whitener.residual(evoked, fields.T @ amplitudes)
     return stc

@@ -70,7 +70,7 @@ class HierarchicalOperator(Saveable, kind="hierarchical operator"):
         thresholds: dict[str, float] = {}
         for level in (*divisions.levels, -1):
             rows = np.flatnonzero(divisions.level == level)
-            fields = self._modes.fields[rows] * self._in_use(rows)[..., None]
+            fields = self._modes.fields[rows] * self._parts.in_use[rows, :, None]
             threshold = coherence_threshold(fields, divisions.adjacency[rows][:, rows])
             if level < 0:  # the smaller of the last cortical threshold and the deep one
                 thresholds["hybrid"] = min([threshold, *list(thresholds.values())[-1:]])
@@ -95,16 +95,44 @@ class HierarchicalOperator(Saveable, kind="hierarchical operator"):
         row = self.divisions._check(division)
         return self._modes.fields[row, : self.n_modes[row]].copy()
 
-    def _in_use(self, rows: Array) -> Array:
-        return np.arange(N_MODES) < self.n_modes[rows, None]
-
-    def _mode_rows(self, rows: Array) -> Array:
-        """Return the modes in use of some divisions, as rows of the flattened modes."""
-        return (rows[:, None] * N_MODES + np.arange(N_MODES))[self._in_use(rows)]
+    @cached_property
+    def _parts(self) -> "OperatorParts":
+        in_use = np.arange(N_MODES) < self.n_modes[:, None]
+        return OperatorParts(self._whitener, self._layout, self._modes, self._deep_points, in_use)
 
     @cached_property
     def _solver(self) -> CurrentSolver:
         return evidence_solver(self, Settings())
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorParts:
+    """The inside of an operator, for the rest of this package. Get it with ``operator_parts``.
+
+    Attributes
+    ----------
+    whitener : Whitener
+    layout : SourceLayout
+    modes, deep_points : Modes
+        Those of every division, and those of single deep points.
+    in_use : array of bool, shape (n_divisions, N_MODES)
+        The modes that the pursuit uses.
+    """
+
+    whitener: Whitener
+    layout: SourceLayout
+    modes: Modes
+    deep_points: Modes
+    in_use: Array
+
+    def mode_rows(self, rows: Array) -> Array:
+        """Return the modes in use of some divisions, as rows of the flattened modes."""
+        return (rows[:, None] * N_MODES + np.arange(N_MODES))[self.in_use[rows]]
+
+
+def operator_parts(op: HierarchicalOperator) -> OperatorParts:
+    """Return the inside of an operator, which is no part of the public interface."""
+    return op._parts
 
 
 def evidence_solver(op: HierarchicalOperator, settings: Settings | None = None) -> CurrentSolver:

@@ -11,7 +11,7 @@ from ...forward._modes import N_MODES
 from ...solvers._pursuit import condense, information_criterion, subspace_pursuit
 from ._evidence import whitened_components
 from ._fit import HierarchicalFit
-from ._operator import HierarchicalOperator, evidence_solver
+from ._operator import HierarchicalOperator, evidence_solver, operator_parts
 from ._selection import Selection
 
 # The paper raises L by a factor of 1.5 to 2 for the hybrid stage.
@@ -32,7 +32,7 @@ def check_lambda2(lambda2: float | None, op: HierarchicalOperator) -> float:
     """Return the regularisation; None stands for the published one for these sensors."""
     if lambda2 is not None:
         return check_number("lambda2", lambda2, 0)
-    return _LAMBDA2_EEG if "eeg" in op._whitener.ch_types else _LAMBDA2_MEG
+    return _LAMBDA2_EEG if "eeg" in operator_parts(op).whitener.ch_types else _LAMBDA2_MEG
 
 
 def check_patch_strength(patch_strength: str, method: str = "pursuit") -> None:
@@ -75,7 +75,7 @@ def _mode_scale(op: HierarchicalOperator, modes: Array, patch_strength: str) -> 
 
 def scaled_fields(op: HierarchicalOperator, modes: Array, patch_strength: str) -> Array:
     """Return the whitened fields (n_modes, rank) of some rows of the operator's modes."""
-    fields = op._modes.fields.reshape(-1, op.rank)[modes]
+    fields = operator_parts(op).modes.fields.reshape(-1, op.rank)[modes]
     return _mode_scale(op, modes, patch_strength)[:, None] * fields
 
 
@@ -83,7 +83,7 @@ def scaled_currents(
     op: HierarchicalOperator, modes: Array, patch_strength: str
 ) -> sparse.csr_array:
     """Return the moments (n_modes, 3 * n_points), in Am, that make ``scaled_fields``."""
-    currents = op._modes.currents[modes]
+    currents = operator_parts(op).modes.currents[modes]
     currents.data *= _mode_scale(op, modes, patch_strength).repeat(np.diff(currents.indptr))
     return currents
 
@@ -102,7 +102,7 @@ def run_pursuit(
     stage_gof: dict[str, float] = {}
 
     def pursue(stage: str, candidates: Array, count: int) -> Selection:
-        rows = op._mode_rows(candidates)
+        rows = operator_parts(op).mode_rows(candidates)
         fields = scaled_fields(op, rows, patch_strength)
         found = subspace_pursuit(fields, data, count, op.coherence[stage], lambda2)
         rows = rows[found.support]
@@ -139,7 +139,7 @@ def run_auto_pursuit(
     """Run the pursuit for several L, and keep the one with the least extended BIC."""
     table = evidence_solver(op).table
     components = whitened_components(table, white, nave, None).maps.T
-    selections = [Selection.empty(op.rank, len(op._layout.positions))]
+    selections = [Selection.empty(op.rank, len(operator_parts(op).layout.positions))]
     if components.size:
         selections += [
             run_pursuit(op, white, (n, hybrid_sparsity(n)), lambda2, cortex, patch_strength)
