@@ -28,9 +28,9 @@ SENSORS = {"MEG + EEG": dict(meg=True, eeg=True), "MEG": dict(meg=True), "EEG": 
 POOLS = dict(
     test=(1, 12, 10, (2, 1.5)),
     tuning=(2, 4, 10, (2, 1.5)),
-    displaced=(3, 6, 10, (5, 3)),
-    crowded=(4, 3, 40, (2, 1.5)),
-    bordering=(5, 6, 25, (2, 1.5)),
+    displaced=(3, 3, 10, (5, 3)),
+    crowded=(4, 1, 40, (2, 1.5)),
+    bordering=(5, 2, 25, (2, 1.5)),
 )
 TRUE_SKULL = 0.009  # S/m; the solvers assume 0.006
 

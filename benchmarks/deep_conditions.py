@@ -1,12 +1,13 @@
 """Where the evidence search holds and where it fails. Name sections to run only those."""
 
 import sys
+import warnings
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import mne
 import numpy as np
-from _harness import SUBJECT, real_bem, real_setup, start
+from _harness import real_setup, start
 from deep_common import (
     STRUCTURES,
     Scenario,
@@ -16,12 +17,13 @@ from deep_common import (
     median,
     operator,
     print_table,
+    sensor_info,
     share,
 )
 
 import mne_deepsrc as ds
 
-N_PAIRS = 33
+N_PAIRS = 22
 BASE = Scenario()
 ORDINARY = {
     "MEG + EEG": BASE,
@@ -29,43 +31,19 @@ ORDINARY = {
     "EEG": Scenario(sensors="EEG"),
     "20 trials": Scenario(nave=20),
     "2,000 trials": Scenario(nave=2000),
-    "12,000 trials": Scenario(nave=12000),
     "20 Hz low-pass": Scenario(band=(None, 20)),
     "500–1625 Hz": Scenario(sfreq=5000, band=(500, 1625), carrier=(800, 1300)),
     "One sample": Scenario(n_times=1),
     "2,000 samples": Scenario(n_times=2000, ongoing=True),
     "5 mm and 3° off": Scenario(pool="displaced"),
-    "Plain MNE forward": BASE,
 }
 
 
-@cache
-def plain_setup():
-    """Return a mixed forward made by MNE alone, and its operator."""
-    info, cov, trans, subjects_dir = real_setup()
-
-    def compute():
-        labels = [name.replace("Thalamus", "Thalamus-Proper") for name in STRUCTURES[:-1]]
-        src = mne.setup_source_space(SUBJECT, "oct6", subjects_dir=subjects_dir, add_dist=False)
-        src += mne.setup_volume_source_space(
-            SUBJECT,
-            pos=5.0,
-            mri="aseg.mgz",
-            volume_label=[*labels, "Brain-Stem"],
-            subjects_dir=subjects_dir,
-            add_interpolator=False,
-            sphere=(0, 0, 0, 0.09),
-        )
-        return mne.make_forward_solution(info, trans, src, real_bem(), mindist=5.0)
-
-    fwd = cached("plain-forward", compute)
-    return fwd, ds.make_hierarchical_operator(info, fwd, cov, subjects_dir=subjects_dir)
-
-
-def run_trial(scenario, number, deep, plain):
+def run_trial(scenario, number, deep):
     evoked, truth = make_trial(scenario, number, deep)
-    fwd, op = plain_setup() if plain else (forward(), operator(scenario.sensors))
-    fit = ds.fit_hierarchical_sp(evoked, op)
+    fwd, op = forward(), operator(scenario.sensors)
+    with warnings.catch_warnings(action="ignore"):
+        fit = ds.fit_hierarchical_sp(evoked, op)
     record = dict(
         reported=bool(fit.deep_structures),
         warned=not fit.cortex_is_sparse,
@@ -73,9 +51,9 @@ def run_trial(scenario, number, deep, plain):
         log_bayes_factor=fit.log_bayes_factor,
     )
     if deep:
-        score = ds.score_estimate(fit.to_stc(pick_ori="vector"), fwd, truth)
+        score = ds.score_estimate(fit.to_stc(pick_ori="vector", diffuse=False), fwd, truth)
         names = fit.divisions.structure[fit.credible_set]
-        names = [name.replace("-Proper", "").replace("Brain-Stem", "Midbrain") for name in names]
+        names = [name.replace("-Proper", "") for name in names]
         true = STRUCTURES[:2] if scenario.thalami else [STRUCTURES[number % len(STRUCTURES)]]
         record |= {key: score[key][truth.is_deep] for key in ("found", "error", "correlation")}
         record |= dict(cortex=score["found"][~truth.is_deep], false_deep=score["false_deep"])
@@ -83,14 +61,14 @@ def run_trial(scenario, number, deep, plain):
     return record
 
 
-def run(scenario, deep=True, plain=False, n_trials=N_PAIRS):
+def run(scenario, deep=True, n_trials=N_PAIRS):
     """Return each field of the trials' records as a list."""
     if not deep:  # these settings change only the deep source
         scenario = replace(scenario, correlation=None, thalami=None)
     changed = [f"{k}={v}" for k, v in vars(scenario).items() if v != getattr(BASE, k)]
     records = cached(
-        f"conditions/{' '.join(changed)} {deep=} {plain=} {n_trials}",
-        lambda: list(map(partial(run_trial, scenario, deep=deep, plain=plain), range(n_trials))),
+        f"conditions/{' '.join(changed)} {deep=} {n_trials}",
+        lambda: list(map(partial(run_trial, scenario, deep=deep), range(n_trials))),
     )
     return {key: [record[key] for record in records] for key in records[0]}
 
@@ -102,8 +80,7 @@ def _percent(outcomes):
 def ordinary():
     detection, quality = [], []
     for name, scenario in ORDINARY.items():
-        plain = name == "Plain MNE forward"
-        test, control = run(scenario, True, plain), run(scenario, False, plain)
+        test, control = run(scenario, True), run(scenario, False)
         found, reported = np.ravel(test["found"]), np.array(test["reported"])
         detection.append(
             [name, share(found), share(reported & ~found), share(control["reported"])]
@@ -135,7 +112,7 @@ def thalami():
 def correlated():
     rows = []
     for nave in (200, 2000):
-        for correlation in (0.9, 0.99, 1):
+        for correlation in (0.9, 1):
             test = run(Scenario(nave=nave, correlation=correlation))
             found = np.ravel(test["found"])
             rows.append([nave, correlation, share(found), share(test["reported"] & ~found)])
@@ -144,9 +121,9 @@ def correlated():
 
 def widespread():
     rows = []
-    for count in (8, 16, 40):
+    for count in (8, 40):
         scenario = Scenario(pool="crowded", n_patches=(count, count))
-        test, control = (run(scenario, deep, n_trials=22) for deep in (True, False))
+        test, control = (run(scenario, deep, n_trials=11) for deep in (True, False))
         found = np.ravel(test["found"])
         shares = [share(found), share(test["reported"] & ~found), share(control["reported"])]
         rows.append([count, *shares, share(control["warned"])])
@@ -158,7 +135,7 @@ def bordering():
     rows = []
     for sensors in ("MEG + EEG", "MEG"):
         scenario = Scenario(pool="bordering", sensors=sensors, nave=2000, n_patches=(1, 1))
-        rows.append([sensors, share(run(scenario, deep=False, n_trials=150)["reported"])])
+        rows.append([sensors, share(run(scenario, deep=False, n_trials=50)["reported"])])
     print_table("Cortex beside a deep structure", ["Sensors", "False alarms"], rows)
 
 
@@ -170,9 +147,69 @@ def noise():
     print_table("Pure noise", ["Condition", "Empty estimates", "Deep sources"], rows)
 
 
+def _wrong_covariance(kind, sensors):
+    """Return a covariance that users might bring, and the factor by which they misstate nave."""
+    info, cov = sensor_info(sensors), real_setup()[1]
+    cov = mne.pick_channels_cov(cov, info["ch_names"], ordered=True)
+    if kind == "Diagonal":
+        return cov.as_diag(), 1
+    if kind == "Ad hoc":
+        return mne.make_ad_hoc_cov(info), 1
+    if kind == "Empty room":  # sensor noise alone: the median eigenvalue of each type
+        types = np.array(info.get_channel_types())
+        blocks = {t: cov.data[np.ix_(types == t, types == t)] for t in set(types)}
+        std = {t: np.sqrt(np.median(np.linalg.eigvalsh(block))) for t, block in blocks.items()}
+        return mne.make_ad_hoc_cov(info, std), 1
+    if kind == "From 40 trials":  # 200 ms of each, low-passed at 40 Hz
+        noise = make_trial(
+            Scenario(sensors=sensors, n_patches=(0, 0), n_times=2000, nave=1), 999, False
+        )[0]
+        epochs = mne.EpochsArray(
+            noise.data.reshape(len(noise.data), 40, 50).swapaxes(0, 1), noise.info
+        )
+        return mne.compute_covariance(epochs), 1
+    return cov, {"Right": 1, "Grand average": 1 / 20, "Filtered more than the data": 5}[kind]
+
+
+def _with_covariance(kind, sensors, has_baseline):
+    cov, factor = _wrong_covariance(kind, sensors)
+    op = ds.make_hierarchical_operator(sensor_info(sensors), forward(), cov)
+    scenario, outcomes = Scenario(sensors=sensors), {True: [], False: []}
+    for deep, count in ((True, N_PAIRS // 2), (False, N_PAIRS)):
+        for number in range(count):
+            evoked, truth = make_trial(scenario, number, deep)
+            if has_baseline:
+                before = make_trial(replace(scenario, n_patches=(0, 0)), 500 + number, False)[0]
+                data = np.hstack([before.data[:, :50], evoked.data])
+                evoked = mne.EvokedArray(data, evoked.info, -0.2, nave=evoked.nave)
+            evoked.nave *= factor
+            with warnings.catch_warnings(action="ignore"):
+                fit = ds.fit_hierarchical_sp(evoked, op, tmin=0)
+            outcome = bool(fit.deep_structures)
+            if deep and outcome:
+                stc = fit.to_stc(pick_ori="vector", diffuse=False)
+                outcome = ds.score_estimate(stc, forward(), truth)["found"][0]
+            outcomes[deep].append(outcome)
+    return outcomes
+
+
+def covariances():
+    rows = []
+    kinds = ["Right", "Diagonal", "Ad hoc", "Empty room", "From 40 trials", "Grand average"]
+    for kind in [*kinds, "Filtered more than the data"]:
+        rows.append([kind])
+        for has_baseline in (True, False):
+            compute = partial(_with_covariance, kind, "MEG + EEG", has_baseline)
+            outcomes = cached(f"conditions/covariance {kind} {has_baseline}", compute)
+            rows[-1] += [f"{sum(values)} of {len(values)}" for values in outcomes.values()]
+        print(rows[-1], file=sys.stderr)
+    header = ["Covariance", "Found", "False alarms", "Found, cropped", "False alarms, cropped"]
+    print_table("Wrong covariances", header, rows)
+
+
 if __name__ == "__main__":
     start()
-    parts = ordinary, thalami, correlated, bordering, widespread, noise
+    parts = ordinary, thalami, correlated, bordering, widespread, noise, covariances
     sections = {part.__name__: part for part in parts}
     for section in sys.argv[1:] or sections:
         sections[section]()

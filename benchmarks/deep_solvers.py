@@ -150,13 +150,18 @@ def mne_trap_music(evoked, sensors, n_dipoles):
 def trap_music(evoked, sensors, n_dipoles):
     """Take the steps of mne.beamformer.trap_music on all points at once, with every sensor."""
     whitener, gain = whitened(sensors)
-    data, (fields, grams) = whitener @ evoked.data, _grams(sensors)
+    return batched_trap_music(gain, *_grams(sensors), whitener @ evoked.data, n_dipoles)
+
+
+def batched_trap_music(gain, fields, grams, data, n_dipoles):
+    """Return the moments for whitened data, from the gain, each point's fields and their Grams."""
+    ridge = 1e-12 * grams
     signal = np.linalg.svd(data, full_matrices=False)[0][:, :n_dipoles]
     reach = (gain.T @ signal).reshape(len(fields), 3, n_dipoles)
     basis, points, directions = np.empty((0, len(data))), [], []
     for step in range(n_dipoles):
         kept = reach[:, :, : n_dipoles - max(step - 1, 0)]
-        unmix = np.linalg.inv(np.linalg.cholesky(grams + 1e-12 * _grams(sensors)[1]))
+        unmix = np.linalg.inv(np.linalg.cholesky(grams + ridge))
         cosines = unmix @ kept
         best = np.linalg.eigvalsh(cosines @ cosines.transpose(0, 2, 1))[:, -1].argmax()
         direction = np.linalg.svd(cosines[best])[0][:, 0] @ unmix[best]
