@@ -27,6 +27,11 @@ from .inverse.hierarchical._minimum_norm import (
 from .inverse.hierarchical._operator import HierarchicalOperator as HierarchicalOperator
 from .inverse.hierarchical._operator import make_hierarchical_operator as make_hierarchical_operator
 from .inverse.hierarchical._operator import read_hierarchical_operator as read_hierarchical_operator
+from .inverse.hierarchical.oscillation._fits import OscillationFit as OscillationFit
+from .inverse.hierarchical.oscillation._fits import SteadyStateFit as SteadyStateFit
+from .inverse.hierarchical.oscillation._fits import read_oscillation_fit as read_oscillation_fit
+from .inverse.hierarchical.oscillation._power import fit_oscillation as fit_oscillation
+from .inverse.hierarchical.oscillation._steady_state import fit_steady_state as fit_steady_state
 from .inverse.sampling._calls import apply_random_sampling as apply_random_sampling
 from .inverse.sampling._calls import make_random_sampling as make_random_sampling
 from .inverse.sampling._operator import RandomSamplingOperator as RandomSamplingOperator

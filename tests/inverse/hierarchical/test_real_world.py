@@ -3,10 +3,10 @@
 import mne
 import numpy as np
 import pytest
+from mne_deepsrc.inverse.hierarchical._timing import active_span
 
 import mne_deepsrc as ds
 from mne_deepsrc.inverse.hierarchical._summary import name_place
-from mne_deepsrc.inverse.hierarchical._timing import active_span
 
 SFREQ = 500.0
 TIMES = np.arange(-50, 100) / SFREQ

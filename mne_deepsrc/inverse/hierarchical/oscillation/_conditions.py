@@ -1,0 +1,203 @@
+"""From two recordings, covariances or cross-spectra to the band power of each, on one montage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import mne
+import numpy as np
+from mne.time_frequency import CrossSpectralDensity
+
+from ...._utils.checks import check_number, check_type
+from ...._utils.typing import Array
+from ....solvers.evidence._contrast import FEWEST_RATIOS
+from ...common._prepare import Whitener, make_whitener
+from ._spectra import BandPower, Recording, Stretch, band_power, check_band, segment_length
+
+Condition: TypeAlias = Recording | mne.Covariance | CrossSpectralDensity
+_KINDS = (mne.BaseEpochs, mne.io.BaseRaw, mne.Covariance, CrossSpectralDensity)
+# A cross-spectrum does not say how much data it is of. The spread of its powers lowers this count.
+_UNKNOWN_COUNT = 1e6
+# From fewer independent samples, chance alone gives ratios of power above 20.
+FEWEST_SAMPLES = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The active condition and the control.
+
+    Attributes
+    ----------
+    info : mne.Info
+        With the bad channels of both.
+    projs : list of mne.Projection
+        Those of both.
+    channels : Whitener
+        It names the channels in use, and knows no noise.
+    powers : list of BandPower
+    band : tuple of float | None
+    """
+
+    info: mne.Info
+    projs: list[mne.Projection]
+    channels: Whitener
+    powers: list[BandPower]
+    band: tuple[float, float] | None
+
+
+def check_conditions(active: Condition, control: Condition | None) -> None:
+    """Require two conditions of a kind that can be compared."""
+    remedy = "An average has lost the rhythms that are not phase-locked; see fit_steady_state."
+    check_type("active", active, _KINDS, remedy)
+    if control is None:
+        raise ValueError(
+            "control is missing: a rhythm's sources are found from how its power differs between "
+            "two conditions. Pass a baseline, a rest or another task. For a phase-locked response, "
+            "fit_steady_state needs no control."
+        )
+    check_type("control", control, _KINDS, "The call is fit_oscillation(active, control, fwd).")
+    for kind in (mne.Covariance, CrossSpectralDensity):
+        if isinstance(active, kind) != isinstance(control, kind):
+            raise TypeError(
+                f"Only one of active and control is a {kind.__name__}. Compute both in the same "
+                "way, or pass the Epochs or Raw of both."
+            )
+
+
+def read_conditions(
+    active: Condition,
+    control: Condition,
+    fwd: mne.Forward,
+    fmin: float | None,
+    fmax: float | None,
+    *,
+    info: mne.Info | None = None,
+    windows: tuple[slice, slice] = (slice(None), slice(None)),
+) -> Conditions:
+    """Return the band power of both conditions, on the good channels that all inputs share.
+
+    ``windows`` are the samples to use of two Epochs or Raw.
+    """
+    given = dict(active=active, control=control)
+    is_recording = isinstance(active, Recording)
+    band = None
+    if is_recording or fmin is not None or fmax is not None:
+        band = check_band(fmin, fmax)
+    if is_recording and info is not None:
+        raise ValueError("Epochs and Raw have their own info. Leave out info.")
+    if is_recording:
+        info = active.info
+    elif info is None:
+        info = _forward_info(fwd)
+    check_type("info", info, mne.Info, "Pass epochs.info.")
+    info = info.copy()
+    bads = set(info["bads"])
+    projs = []
+    for inst in given.values():
+        bads |= set(info["ch_names"]) - set(inst.ch_names)
+        if isinstance(inst, CrossSpectralDensity):
+            projs += inst.projs
+        else:
+            header = inst.info if is_recording else inst
+            bads |= set(header["bads"])
+            projs += header["projs"]
+    info["bads"] = [name for name in info["ch_names"] if name in bads]
+    channels = choose_channels(info, projs, fwd)
+    if is_recording and band is not None:
+        stretches = [Stretch(name, given[name], window) for name, window in zip(given, windows)]
+        length = segment_length(stretches, *band)
+        powers = [band_power(stretch, channels, band, length) for stretch in stretches]
+    elif isinstance(active, mne.Covariance):
+        powers = [_covariance_power(cov, channels, name) for name, cov in given.items()]
+    else:
+        band = band or (min(_frequencies(active)), max(_frequencies(active)))
+        powers = _cross_spectral_powers(given, channels, band)
+    for name, power in zip(given, powers):
+        if not np.isfinite(power.covariance).all():
+            raise ValueError(f"{name} holds NaN or infinity in good channels. Mark them as bad.")
+        if not power.covariance.any():
+            raise ValueError(f"{name} has no power in the band. Check the data and the channels.")
+    return Conditions(info, projs, channels, powers, band)
+
+
+def choose_channels(info: mne.Info, projs: list[mne.Projection], fwd: mne.Forward) -> Whitener:
+    """Return a whitener of nominal noise that has the channels in use and all the projectors."""
+    names = make_whitener(info, None, fwd=fwd).ch_names
+    nominal = mne.make_ad_hoc_cov(info, verbose="error")
+    nominal["projs"] = projs
+    return make_whitener(info, nominal, ch_names=names)
+
+
+def count_samples(conditions: Conditions, given: float | Sequence[float] | None) -> Array:
+    """Return the most independent samples that each condition can have."""
+    counts = np.array([power.n_independent for power in conditions.powers])
+    if given is not None:
+        if np.shape(given) not in ((), (2,)):
+            raise ValueError(f"n_independent must be one number or two, got {given!r}.")
+        pair = np.broadcast_to(given, 2).tolist()
+        return np.array([check_number("n_independent", n, FEWEST_SAMPLES) for n in pair])
+    if counts.max() == _UNKNOWN_COUNT and conditions.channels.rank < FEWEST_RATIOS:
+        raise ValueError(
+            "A cross-spectrum of so few channels does not show how much data it is of. Give "
+            "n_independent: twice the band's width in Hz times the data's duration in s."
+        )
+    return counts
+
+
+def _forward_info(fwd: mne.Forward) -> mne.Info:
+    """Complete what a forward knows of its sensors to an Info. The sampling rate is not used."""
+    known = {key: fwd["info"][key] for key in ("chs", "bads", "comps", "dev_head_t")}
+    return mne.Info(**dict(mne.create_info(fwd["info"]["ch_names"], 1.0)) | known)
+
+
+def _ready_power(matrix: Array, n_independent: float) -> BandPower:
+    return BandPower(matrix, matrix, n_independent, 1, np.empty((0, *matrix.shape)))
+
+
+def _covariance_power(cov: mne.Covariance, channels: Whitener, name: str) -> BandPower:
+    if cov["diag"] or not np.triu(cov.data, 1).any():
+        raise ValueError(
+            f"{name} is a diagonal covariance, which has lost the sources' field patterns. Compute "
+            "it from band-pass filtered data with method='empirical'."
+        )
+    rows = channels.rows(cov.ch_names)
+    matrix = np.asarray(cov.data, float)[np.ix_(rows, rows)]
+    return _ready_power(matrix, max(cov["nfree"], 1))
+
+
+def _frequencies(csd: CrossSpectralDensity) -> list[float]:
+    return np.hstack(csd.frequencies).tolist()
+
+
+def _cross_spectral_powers(
+    given: dict[str, CrossSpectralDensity], channels: Whitener, band: tuple[float, float]
+) -> list[BandPower]:
+    """Return each mean density in a band times the width that its frequencies stand for."""
+    powers = []
+    used = []
+    for name, csd in given.items():
+        bins = [np.atleast_1d(entry) for entry in csd.frequencies]
+        inside = [
+            index
+            for index, entry in enumerate(bins)
+            if 0.999 * band[0] <= entry.min() and entry.max() <= 1.001 * band[1]
+        ]
+        known = np.unique(_frequencies(csd))
+        if not inside:
+            raise ValueError(
+                f"{name} has no frequency or whole bin from {band[0]:g} to {band[1]:g} Hz; it "
+                f"covers {known[0]:g} to {known[-1]:g} Hz. Compute it for that band, or leave out "
+                "fmin and fmax."
+            )
+        used.append(np.hstack([bins[index] for index in inside]))
+        rows = channels.rows(csd.ch_names)
+        density = np.sum([len(bins[n]) * csd.get_data(index=n).real for n in inside], axis=0)
+        step = np.median(np.diff(known)) if len(known) > 1 else 1.0
+        matrix = step * density[np.ix_(rows, rows)]
+        powers.append(_ready_power(matrix, _UNKNOWN_COUNT))
+    if len(used[0]) != len(used[1]) or not np.allclose(used[0], used[1]):
+        raise ValueError(
+            "active and control have different frequencies in the band, so their powers cannot be "
+            "compared. Compute both from epochs of one length, with the same settings."
+        )
+    return powers

@@ -1,0 +1,222 @@
+"""The covariance of one frequency band, summed over a recording a segment at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import mne
+import numpy as np
+from scipy import signal
+
+from ...._utils.checks import check_number
+from ...._utils.typing import Array
+from ...common._prepare import Whitener
+from .._model import each_epoch
+
+Recording: TypeAlias = mne.BaseEpochs | mne.io.BaseRaw
+# With fewer cycles in a segment, a rhythm cannot be told from a drift.
+FEWEST_CYCLES = 2
+# Longer data are cut into segments with this many frequencies in the band, or this many cycles of
+# its lower edge. Then little power leaks across the edges, and a segment stays small.
+_ENOUGH_BINS = 8
+# The tapered share of a segment. It keeps drifts out of the band, and costs a tenth of the samples.
+_TAPERED = 0.25
+# Up to so many samples of each segment, or one for each channel, show the rank of the data.
+_RANK_SAMPLES = 64
+# The segments are dealt into so many parts, whose scatter gives a map's noise to about a tenth.
+_N_PARTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The samples in use of each epoch, or of continuous data, and what errors call them."""
+
+    name: str
+    inst: Recording
+    window: slice
+
+    def spans(self) -> list[tuple[int, int]]:
+        """Return the first and the after-last sample of each good part."""
+        if isinstance(self.inst, mne.BaseEpochs):
+            return [self.window.indices(len(self.inst.times))[:2]]
+        first, last, _ = self.window.indices(self.inst.n_times)
+        spans = [(max(start, first), min(stop, last)) for start, stop in _good_spans(self.inst)]
+        return [(start, stop) for start, stop in spans if stop > start]
+
+
+@dataclass(frozen=True, eq=False)
+class BandPower:
+    """What one condition contributes. The matrices are (n_channels, n_channels), in SI units.
+
+    Attributes
+    ----------
+    covariance : array
+        That of the band: the real part of the cross-spectral density, summed over it.
+    broadband : array
+        A covariance of all frequencies, which has enough samples to show the rank.
+    n_independent : float
+        The most independent samples that ``covariance`` can have.
+    n_segments : int
+    deviations : array, shape (n_parts, n_channels, n_channels)
+        How parts of the data depart from ``covariance``, scaled so that their squares sum to its
+        variance. A ready matrix has no parts.
+    """
+
+    covariance: Array
+    broadband: Array
+    n_independent: float
+    n_segments: int
+    deviations: Array
+
+
+def check_band(fmin: float | None, fmax: float | None) -> tuple[float, float]:
+    """Return the edges of a band, in Hz."""
+    if fmin is None or fmax is None:
+        raise ValueError("Name the band with both fmin and fmax, such as fmin=4, fmax=8 for theta.")
+    low = check_number("fmin", fmin, 0, strict=True, unit="Hz")
+    return low, check_number("fmax", fmax, low, unit="Hz")
+
+
+def check_passband(info: mne.Info, fmin: float, fmax: float, name: str) -> None:
+    """Refuse frequencies that the sampling rate or a filter has removed."""
+    asked = f"{fmin:g} Hz" if fmin == fmax else f"{fmin:g} to {fmax:g} Hz"
+    if fmax >= info["sfreq"] / 2:
+        raise ValueError(
+            f"{name} is sampled at {info['sfreq']:g} Hz, which cannot hold {asked}. Stay below "
+            f"{info['sfreq'] / 2:g} Hz, or use data with a higher sampling rate."
+        )
+    # FIF keeps the edges in single precision.
+    if fmin < 0.999 * info["highpass"] or fmax > 1.001 * info["lowpass"]:
+        raise ValueError(
+            f"{name} was filtered to {info['highpass']:g} to {info['lowpass']:g} Hz, which does "
+            f"not hold {asked}. Stay within the filter's band, or filter the raw data more widely."
+        )
+
+
+def check_cycles(n_samples: int, sfreq: float, frequency: float, name: str) -> None:
+    """Refuse stretches of data that are too short for their lowest frequency."""
+    if (n_samples + 1) * frequency < FEWEST_CYCLES * sfreq:
+        duration = n_samples / sfreq
+        raise ValueError(
+            f"{name} lasts {duration:.3g} s, which is {duration * frequency:.2g} cycles of "
+            f"{frequency:g} Hz, and at least {FEWEST_CYCLES} are needed. Use epochs or stretches "
+            f"of {FEWEST_CYCLES / frequency:.3g} s or longer, or a higher frequency."
+        )
+
+
+def segment_length(stretches: list[Stretch], fmin: float, fmax: float) -> int:
+    """Return the samples in a segment. All conditions share it, so that they leak alike."""
+    rates = [stretch.inst.info["sfreq"] for stretch in stretches]
+    if not np.allclose(rates, rates[0]):
+        raise ValueError(
+            f"The conditions are sampled at {' and '.join(f'{rate:g}' for rate in rates)} Hz. "
+            "Resample one to the other's rate."
+        )
+    length = int(np.ceil(_ENOUGH_BINS * rates[0] / (min(fmax - fmin, fmin) or fmin)))
+    for stretch in stretches:
+        check_passband(stretch.inst.info, fmin, fmax, stretch.name)
+        longest = max((stop - start for start, stop in stretch.spans()), default=0)
+        check_cycles(longest, rates[0], fmin, f"The longest stretch of {stretch.name}")
+        length = min(length, longest)
+    return length
+
+
+def taper(length: int) -> Array:
+    """Return the window that every segment is multiplied by."""
+    return signal.windows.tukey(length + 2, _TAPERED)[1:-1]
+
+
+def waves(frequencies: Array, times: Array) -> Array:
+    """Return columns that weights of real, then of imaginary, amplitudes turn into a signal."""
+    phases = 2 * np.pi * np.outer(times, frequencies)
+    return np.c_[np.cos(phases), -np.sin(phases)]
+
+
+def band_power(
+    stretch: Stretch, channels: Whitener, band: tuple[float, float], length: int
+) -> BandPower:
+    """Return the power in a band on the channels of a whitener."""
+    info = stretch.inst.info
+    readers = _band_readers(length, info["sfreq"], *band)
+    n_channels = len(channels.ch_names)
+    parts = np.zeros((_N_PARTS, n_channels, n_channels))
+    broadband = np.zeros((n_channels, n_channels))
+    n_segments = 0
+    n_whole = 0.0
+    for segment, new_share in _segments(stretch, channels.check_info(info), length):
+        check_values(segment, channels)
+        coefficients = segment @ readers
+        parts[n_segments % _N_PARTS] += coefficients @ coefficients.T
+        broadband += rank_covariance(segment)
+        n_segments += 1
+        n_whole += new_share
+    if not n_segments:
+        raise ValueError(f"No epoch of {stretch.name} is left. Check the rejection limits.")
+    gram = readers.T @ readers
+    per_segment = gram.trace() ** 2 / (gram**2).sum()
+    covariance = parts.sum(axis=0) / n_segments
+    sizes = np.bincount(np.arange(n_segments) % _N_PARTS)
+    deviations = parts[: len(sizes)] - sizes[:, None, None] * covariance
+    deviations /= np.sqrt(max(n_segments**2 - int(sizes @ sizes), 1) * n_whole / n_segments)
+    return BandPower(covariance, broadband, n_whole * per_segment, n_segments, deviations)
+
+
+def check_values(segment: Array, channels: Whitener) -> None:
+    """Refuse complex data, NaN and infinity, in the words that every method uses."""
+    if np.iscomplexobj(segment) or not np.isfinite(segment.sum()):
+        channels.whiten_data(segment)
+
+
+def rank_covariance(segment: Array) -> Array:
+    """Return the scatter of enough of a segment's samples to show the rank."""
+    samples = segment[:, :: 1 + segment.shape[1] // (2 * max(_RANK_SAMPLES, len(segment)))]
+    samples = samples - samples.mean(axis=1, keepdims=True)
+    return samples @ samples.T
+
+
+def _band_readers(length: int, sfreq: float, fmin: float, fmax: float) -> Array:
+    """Return (length, n) columns whose squared readings of a segment sum to its band power."""
+    step = sfreq / length
+    n_bins = int((fmax - fmin) / step + 0.5) + 1
+    frequencies = (fmin + fmax) / 2 + step * (np.arange(n_bins) - (n_bins - 1) / 2)
+    window = taper(length)
+    readers = window[:, None] * waves(frequencies, np.arange(length) / sfreq)
+    return signal.detrend(readers, axis=0) * np.sqrt(2 / (length * (window @ window)))
+
+
+def _segments(stretch: Stretch, rows: Array, length: int) -> Iterator[tuple[Array, float]]:
+    """Yield segments that cover the good data, each with the share of it that is no overlap."""
+    inst = stretch.inst
+    for first, last in stretch.spans():
+        if last - first < length:
+            continue
+        offsets, share = _cover(last - first, length)
+        starts = (first + offsets).tolist()
+        if isinstance(inst, mne.BaseEpochs):
+            for epoch in each_epoch(inst, rows):
+                yield from ((epoch[:, start : start + length], share) for start in starts)
+        else:
+            for start in starts:
+                yield inst.get_data(rows, start, start + length, verbose="error"), share
+
+
+def _cover(n_samples: int, length: int) -> tuple[Array, float]:
+    """Return the starts of evenly spaced segments. A remainder within the taper is left out."""
+    count = int(np.ceil(n_samples / length - _TAPERED))
+    starts = np.linspace(0, n_samples - length, count).round().astype(int)
+    return starts, min(n_samples / (count * length), 1)
+
+
+def _good_spans(raw: mne.io.BaseRaw) -> Iterator[tuple[int, int]]:
+    """Yield the samples between the annotations that are bad, or join two recordings."""
+    notes = raw.annotations
+    start = 0
+    for onset, duration, text in sorted(zip(notes.onset, notes.duration, notes.description)):
+        if text.lower().startswith(("bad", "edge")):
+            times = np.array([onset, onset + duration]) - raw.first_time
+            stop, resume = np.clip(np.round(times * raw.info["sfreq"]), 0, raw.n_times).astype(int)
+            if stop > start:
+                yield start, int(stop)
+            start = max(start, int(resume))
+    if start < raw.n_times:
+        yield start, int(raw.n_times)
