@@ -82,6 +82,18 @@ def simulate(position, peak=0.06, moment=50e-9, seed=0, n_channels=48, direction
     return mne.EvokedArray(data, info, TIMES[0], nave=400)
 
 
+def simulate_theta(position, moment=50e-9, seed=0):
+    """Return 20 epochs each of "task" and "rest". After time 0, the task has 6 Hz of any phase."""
+    field = simulate(position, moment=1).data[:, np.abs(TIMES - 0.06).argmin()]
+    rng = np.random.default_rng(seed)
+    times = np.arange(-120, 200) / 200
+    courses = np.cos(2 * np.pi * (6 * times + rng.uniform(size=(20, 1, 1)))) * (times >= 0)
+    data = rng.normal(0, 1e-13, (40, len(field), len(times)))
+    data[:20] += moment * field[:, None] * courses
+    events = np.c_[400 * np.arange(1, 41), np.zeros(40, int), np.repeat([1, 2], 20)]
+    return mne.EpochsArray(data, make_sensors()[0], events, times[0], dict(task=1, rest=2))
+
+
 def make_forward(subjects_dir, name, n_channels=48, **options):
     """Return a subject's hierarchical source space and its forward."""
     info, _, sphere = make_sensors(n_channels)

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import mne
 import numpy as np
@@ -15,6 +16,8 @@ from ..inverse.common._baseline import quiet_samples
 from ..workflow._data import Data, baseline_interval, prepare_data
 from ..workflow._files import read_input
 from ._parser import number
+
+_Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
 def read_data(args: Namespace) -> Data:
@@ -31,7 +34,7 @@ def read_data(args: Namespace) -> Data:
         evoked.baseline = evokeds[rows[0]].baseline
         return prepare_data(_preprocess(evoked, args), *window, cov, baseline=None)
     epochs = read_input(name, path, _read_epochs, "a file of epochs")
-    conditions = _choose_epochs(epochs, args.condition)
+    conditions = choose_epochs(epochs, args.condition)
     epochs = _preprocess(epochs[np.any(conditions, axis=0)].load_data(), args)
     data = prepare_data(epochs, *window, cov, baseline=None)
     if _weights(args.weights, len(conditions)) == "nave":
@@ -42,8 +45,8 @@ def read_data(args: Namespace) -> Data:
     return replace(weighted, assumptions=data.assumptions)
 
 
-def _preprocess(inst: mne.Evoked | mne.BaseEpochs, args: Namespace) -> mne.Evoked | mne.BaseEpochs:
-    """Pick channels, subtract the baseline and filter, in place."""
+def pick_channels(inst: _Data, args: Namespace) -> _Data:
+    """Mark the further bad channels and keep the chosen kinds, in place."""
     check_not_csd(inst.info)
     for name in args.bads:
         if name not in inst.ch_names:
@@ -58,7 +61,12 @@ def _preprocess(inst: mne.Evoked | mne.BaseEpochs, args: Namespace) -> mne.Evoke
         )
     # CTF's compensation needs the reference channels in the forward.
     kinds |= {"ref_meg"} if kinds - {"eeg"} else set()
-    inst.pick([row for row, kind in enumerate(present) if kind in kinds])
+    return inst.pick([row for row, kind in enumerate(present) if kind in kinds])
+
+
+def _preprocess(inst: mne.Evoked | mne.BaseEpochs, args: Namespace) -> mne.Evoked | mne.BaseEpochs:
+    """Pick channels, subtract the baseline and filter, in place."""
+    pick_channels(inst, args)
     _subtract_baseline(inst, args)
     nyquist = inst.info["sfreq"] / 2
     for option, edge in (("--highpass", args.highpass), ("--lowpass", args.lowpass)):
@@ -79,7 +87,7 @@ def _read_epochs(path: Path) -> mne.BaseEpochs:
     return mne.read_epochs(path, preload=False)
 
 
-def _choose_epochs(epochs: mne.BaseEpochs, conditions: list[str] | None) -> list[Array]:
+def choose_epochs(epochs: mne.BaseEpochs, conditions: list[str] | None) -> list[Array]:
     """Return which epochs each condition has. As in MNE, "left" also takes "auditory/left"."""
     names, masks = list(epochs.event_id), []
     for condition in conditions or [names[row] for row in _choose(names, None, "conditions")]:

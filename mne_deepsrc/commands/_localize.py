@@ -14,17 +14,21 @@ import mne_deepsrc as ds
 from .._utils.tables import html_table
 from ..forward._geometry import read_trans
 from ..inverse.common._prepare import make_whitener
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._fit import HierarchicalFit, get_model
 from ..io._files import atomic_write
 from ..source_space._anatomy import load_image, subject_file, subject_folder
 from ..workflow._cache import Cache
+from ..workflow._data import Data
 from ..workflow._files import read_input
 from ..workflow._head import plan_head
 from ..workflow._localize import fit_data, fit_options
+from ..workflow._rhythm import Rhythm, check_rhythm_options
 from ._data import read_data
 from ._output import check_output, save_report, say
+from ._rhythm import describe_rhythm, read_rhythm
 
 _ENDINGS = dict(stc="stc.h5", src="src.fif.gz", fit="fit.h5", report="report.html", fwd="fwd.h5")
+_ONLY_FOR_AVERAGES = ("cov", "baseline", "highpass", "lowpass")
 
 
 def run(args: Namespace) -> None:
@@ -32,8 +36,7 @@ def run(args: Namespace) -> None:
     if args.subject is not None:
         subject_folder(args.subject, args.subjects_dir)
     paths, options, cache = _outputs(args), _method_options(args), _cache(args)
-    data = read_data(args)
-    evoked = data.evoked
+    data = _read(args, options)
     trans = args.trans
     if trans not in (None, "fsaverage"):
         path = Path(trans).expanduser()
@@ -42,15 +45,7 @@ def run(args: Namespace) -> None:
     head = plan_head(data.sensors, trans=trans, **_given(args, *choices))
     folder = head.folder
     image = _image(args, folder)
-    whitener = make_whitener(evoked.info, data.noise_cov, rank=args.rank)
-    given = {
-        "Data": f"{evoked.comment or 'unnamed'}, from {args.file or args.evoked}",
-        "Trials": f"{evoked.nave:g}",
-        "Window": f"{1000 * data.tmin:z.1f} to {1000 * data.tmax:z.1f} ms",
-        "Band": f"{evoked.info['highpass']:.3g} to {evoked.info['lowpass']:.4g} Hz",
-        "Channels": f"{len(whitener.ch_names)} of rank {whitener.rank}",
-        "Head model": head.conductor.words,
-    }
+    given = _describe(data, args) | {"Head model": head.conductor.words}
     say("\n".join(f"{name}: {value}" for name, value in given.items()))
 
     fwd = head.make_forward(cache, args.n_jobs, say)
@@ -66,19 +61,45 @@ def run(args: Namespace) -> None:
     ds.viz.add_to_report(report, fit, image=image)
     table = html_table({"Setting": given, "Value": given.values()})
     report.add_html(table, "Settings", section="What the search was given", tags="input")
-    window = (data.tmin, data.tmax)
-    shown = [name for name in whitener.ch_names if name in fwd.ch_names]
-    figure = evoked.plot(shown, spatial_colors=False, highlight=window, show=False)
-    report.add_figure(figure, "Sensors", section="What the search was given", tags="input")
-    plt.close(figure)
+    if isinstance(data, Data):
+        window = (data.tmin, data.tmax)
+        shown = get_model(fit).whitener.ch_names
+        figure = data.evoked.plot(shown, spatial_colors=False, highlight=window, show=False)
+        report.add_figure(figure, "Sensors", section="What the search was given", tags="input")
+        plt.close(figure)
     save_report(report, paths["report"], args.overwrite)
     say(f"\n{fit.summary()}\n\n" + "\n".join(f"Saved {path}" for path in paths.values()))
+
+
+def _read(args: Namespace, options: dict[str, Any]) -> Data | Rhythm:
+    if args.band is None:
+        if args.control:
+            raise ValueError("--control is the control of a band. Name it with --band FMIN FMAX.")
+        return read_data(args)
+    unused = {f"--{name}": getattr(args, name) for name in _ONLY_FOR_AVERAGES}
+    unused["--weights"] = None if args.weights == ["nave"] else args.weights
+    check_rhythm_options(options, **unused)
+    return read_rhythm(args)
+
+
+def _describe(data: Data | Rhythm, args: Namespace) -> dict[str, str]:
+    if isinstance(data, Rhythm):
+        return {"Data": str(args.file or args.evoked)} | describe_rhythm(data)
+    evoked = data.evoked
+    whitener = make_whitener(evoked.info, data.noise_cov, rank=args.rank)
+    return {
+        "Data": f"{evoked.comment or 'unnamed'}, from {args.file or args.evoked}",
+        "Trials": f"{evoked.nave:g}",
+        "Window": f"{1000 * data.tmin:z.1f} to {1000 * data.tmax:z.1f} ms",
+        "Band": f"{evoked.info['highpass']:.3g} to {evoked.info['lowpass']:.4g} Hz",
+        "Channels": f"{len(whitener.ch_names)} of rank {whitener.rank}",
+    }
 
 
 def _name(args: Namespace) -> str:
     """Return the subject, or without one the file's name less its ending."""
     path = args.file or args.evoked
-    return args.subject or re.sub(r"([-_](ave|epo))?\.fif(\.gz)?$", "", path.name)
+    return args.subject or re.sub(r"([-_](ave|epo|raw))?\.fif(\.gz)?$", "", path.name)
 
 
 def _cache(args: Namespace) -> Cache:

@@ -100,6 +100,11 @@ def _add_data(add: Callable) -> None:
     add("--lowpass", type=number, metavar="HZ", help="the upper edge of a filter")
     add("--tmin", type=number, metavar="S", help="the first time to fit (default: 0)")
     add("--tmax", type=number, metavar="S", help="the last time to fit (default: the end)")
+    add("--band", nargs=2, type=number, metavar=("FMIN", "FMAX"),
+        help="fit the change of power in this band, in Hz, from epochs or raw data")
+    add("--control", nargs="+", metavar="NAME",
+        help="for --band: conditions of the same file, or another file and any of its conditions "
+        "(default: the time before the stimulus)")
 
 
 def _add_head(add: Callable) -> None:

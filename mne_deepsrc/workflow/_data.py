@@ -51,7 +51,7 @@ def prepare_data(
     baseline: Baseline = "auto",
 ) -> Data:
     """Average, subtract the baseline and find the noise. ``inst`` is left as it is."""
-    remedy = "Pick one condition of a list, and cut raw data into epochs first."
+    remedy = "Pick one condition of a list, and cut raw data into epochs first or name a band."
     check_type("inst", inst, (mne.Evoked, mne.BaseEpochs), remedy)
     check_not_csd(inst.info, inst.ch_names)
     tmin, tmax = check_window(inst.times, inst.info["sfreq"], tmin, tmax)

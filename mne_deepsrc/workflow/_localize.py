@@ -25,14 +25,18 @@ from ._cache import Cache
 from ._data import Baseline, Data, prepare_data
 from ._files import read_input
 from ._head import plan_head
+from ._rhythm import Rhythm, check_rhythm_options, fit_rhythm, prepare_rhythm
 
 
 @mne.verbose
 def localize(
-    inst: mne.Evoked | mne.BaseEpochs,
+    inst: mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw,
     tmin: float | None = 0,
     tmax: float | None = None,
     *,
+    fmin: float | None = None,
+    fmax: float | None = None,
+    control: mne.BaseEpochs | mne.io.BaseRaw | None = None,
     subject: str | None = None,
     subjects_dir: PathLike | None = None,
     trans: mne.Transform | PathLike | None = None,
@@ -58,10 +62,15 @@ def localize(
 
     Parameters
     ----------
-    inst : mne.Evoked | mne.Epochs
-        The data, with their baseline: do not crop them. Epochs are averaged.
+    inst : mne.Evoked | mne.Epochs | mne.io.Raw
+        The data, with their baseline: do not crop them. Epochs are averaged, unless a band is
+        named. Raw data need a band and a control.
     tmin, tmax : float | None
         The window to fit, in s. None is the start or the end of the data.
+    fmin, fmax : float | None
+        A band, in Hz. Its power is then compared with the control's, by :func:`fit_oscillation`.
+    control : mne.Epochs | mne.io.Raw | None
+        The control of a band. None takes the time before the stimulus in the same epochs.
     subject : str | None
         The FreeSurfer subject. None takes a template and scales it to the digitised head.
     subjects_dir : path-like | None
@@ -109,13 +118,19 @@ def localize(
 
     See Also
     --------
-    fit_hierarchical_sp
+    fit_hierarchical_sp, fit_oscillation
     """
     options = fit_options(
         method=method, sparsity=sparsity, model_error=model_error, deep_threshold=deep_threshold
     )
     store = Cache(cache)
-    data = prepare_data(inst, tmin, tmax, noise_cov, baseline)
+    data: Data | Rhythm
+    if fmin is None and fmax is None and control is None:
+        data = prepare_data(inst, tmin, tmax, noise_cov, baseline)
+    else:
+        interval = None if isinstance(baseline, str) else baseline
+        check_rhythm_options(options, noise_cov=noise_cov, baseline=interval)
+        data = prepare_rhythm(inst, control, tmin, tmax, fmin, fmax)
     if fwd is None:
         head = plan_head(
             data.sensors,
@@ -150,7 +165,7 @@ def fit_options(**given: Any) -> dict[str, Any]:
 
 
 def fit_data(
-    data: Data,
+    data: Data | Rhythm,
     fwd: mne.Forward,
     subjects_dir: Path | None,
     assumptions: list[str],
@@ -163,10 +178,15 @@ def fit_data(
     segmented = subjects_dir is not None and (subjects_dir / subject / "mri/aseg.mgz").is_file()
     with mne.use_log_level(max(logger.level, logging.WARNING)):  # the summary is not whole yet
         anatomy = subjects_dir if segmented else None
-        op = build_operator(
-            data.evoked.info, fwd, data.noise_cov, rank, subjects_dir=anatomy, artifacts=artifacts
-        )
-        fit = fit_hierarchical_sp(data.evoked, op, tmin=data.tmin, tmax=data.tmax, **options)
+        fit: HierarchicalFit
+        if isinstance(data, Rhythm):
+            fit = fit_rhythm(data, fwd, anatomy, rank, options, artifacts)
+        else:
+            info = data.evoked.info
+            op = build_operator(
+                info, fwd, data.noise_cov, rank, subjects_dir=anatomy, artifacts=artifacts
+            )
+            fit = fit_hierarchical_sp(data.evoked, op, tmin=data.tmin, tmax=data.tmax, **options)
     fit = replace(
         fit,
         assumptions=[*assumptions, *data.assumptions, *fit.assumptions],
