@@ -1,6 +1,6 @@
 """Accuracy, model evidence and speed of multiple sparse priors on a real individual head.
 
-    python benchmarks/sparse_priors.py [accuracy] [regions] [deep] [heads] [seeds] [speed]
+    python benchmarks/sparse_priors.py [accuracy] [regions] [deep] [heads] [seeds] [speed] [real]
 
 With no argument, all parts run. MNE_DEEPSRC_TEST_DATA must name the folder of real data.
 """
@@ -10,11 +10,13 @@ from functools import cache
 
 import mne
 import numpy as np
-from _harness import SUBJECT, process_memory, real_bem, real_setup, start, timed
+from _harness import SUBJECT, data_folder, process_memory, real_bem, real_setup, start, timed
+from _known_sources import fit_template, stimulation_maps
 
 import mne_deepsrc as ds
 
 NAVE, N_TRIALS, N_SUBJECTS = 500, 20, 12
+SEED = 7  # of the regions for the real maps; the constants were chosen with others
 SENSORS = {"MEG + EEG": ["meg", "eeg"], "MEG": ["meg"], "EEG": ["eeg"]}
 DEEP = [
     f"{side}-{name}"
@@ -170,6 +172,40 @@ def heads():
         )
 
 
+def peaks(fit, fwd, count=3):
+    """Return the centres of the strongest clusters, each within 15 mm of its maximum."""
+    power, found = np.sum(fit.to_stc().data ** 2, axis=1), []
+    while power.any() and len(found) < count:
+        near = np.linalg.norm(fwd["source_rr"] - fwd["source_rr"][power.argmax()], axis=1) < 0.015
+        core = power * (near & (power >= power.max() / 2))
+        found.append(core @ fwd["source_rr"] / core.sum())
+        power[near] = 0
+    return np.array(found)
+
+
+def real():
+    print("\nKnown generators on the template head, 6 mm gray matter")
+    folder, bem = ds.datasets.make_template_subject(), ds.datasets.make_template_bem()
+    src = ds.setup_gray_matter_source_space(folder.name, pos=6.0, subjects_dir=folder.parent)
+    path = data_folder() / "recordings" / "median_nerve_sep-ave.fif"
+    sep = mne.read_evokeds(path, 0, baseline=(None, -0.005))
+    quiet = sep.copy().set_eeg_reference().crop(None, -0.005).data
+    noise = mne.Covariance(sep.nave * quiet.var(axis=1), sep.ch_names, [], [], quiet.shape[1])
+    p14 = ("Median nerve P14", sep.crop(0.0137, 0.0137), noise, None)
+    for name, evoked, cov, contact in (*stimulation_maps(), p14):
+        trans = fit_template(evoked.info)
+        fwd = mne.make_forward_solution(evoked.info, trans, src, bem, mindist=2.0)
+        for head_error in (0, "auto"):
+            fit = ds.fit_sparse_priors(evoked, fwd, cov, head_error=head_error, rng=SEED)
+            found = peaks(fit, fwd)
+            if contact is None:
+                where = f"peak at {(1000 * mne.transforms.apply_trans(trans, found[0])).round()} mm"
+            else:
+                gaps = 1000 * np.linalg.norm(found - contact, axis=1)
+                where = f"strongest peak {gaps[0]:.0f} mm off, nearest of three {gaps.min():.0f}"
+            print(f"{name}, head_error={head_error}: {where}; {fit}", flush=True)
+
+
 def seeds():
     print("\nStandard deviation of the free energy over 4 placements of the regions, in 5 runs")
     for sensors in ("MEG + EEG", "EEG"):
@@ -207,7 +243,7 @@ def speed():
 
 if __name__ == "__main__":
     start()
-    parts = {part.__name__: part for part in (speed, accuracy, regions, deep, heads, seeds)}
+    parts = {part.__name__: part for part in (speed, accuracy, regions, deep, heads, seeds, real)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown part {sorted(unknown)}. Choose from {list(parts)}.")
     for name in sys.argv[1:] or parts:

@@ -11,11 +11,11 @@ from scipy import sparse
 from ..._utils.checks import check_number, check_option, check_size, check_type, warn
 from ..._utils.typing import Array, Rng, Verbose
 from ...solvers.reml._reml import HYPERPRIOR, Factors, factorize, invert
-from ...solvers.reml._search import fit_components
 from ...source_space._gray_matter import recorded_subjects_dir, source_structures
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener, check_evoked, make_whitener
 from ._fit import SparsePriorsFit
+from ._head import fit_with_head_error, model_sensors
 from ._model import ReducedData, find_spatial_modes, make_patterns, reduce_data
 from ._priors import SparsePriors, make_sparse_priors
 
@@ -34,6 +34,7 @@ def fit_sparse_priors(
     priors: SparsePriors | None = None,
     method: str = "both",
     orientation: str = "auto",
+    head_error: float | str = "auto",
     n_temporal_modes: int | None = None,
     n_spatial_modes: int | None = None,
     reference_fwd: mne.Forward | None = None,
@@ -69,6 +70,11 @@ def fit_sparse_priors(
     orientation : "auto" | "free" | "fixed"
         ``"auto"`` follows the normals on surfaces and in a fixed forward, and is free elsewhere.
         ``"fixed"`` also follows the normals of a discrete space; a grid has none.
+    head_error : "auto" | float
+        The error of the head model in EEG, relative to the field. ``"auto"`` looks for it in the
+        data, and if there is any, allows for it and for the part that would pass for sources. A
+        number up to 1 is a stated allowance, such as 0.3 for a template head, and 0 takes the head
+        as exact.
     n_temporal_modes : int | None
         The number of the data's principal time courses to fit, at most 64. None keeps those that
         stand above the noise, at most 16.
@@ -105,7 +111,7 @@ def fit_sparse_priors(
     """
     return _fit(
         evoked, fwd, noise_cov, priors, method, orientation, n_temporal_modes, n_spatial_modes,
-        reference_fwd, noise_components, hyperprior, rank, tol, max_iter, rng,
+        reference_fwd, noise_components, hyperprior, rank, tol, max_iter, rng, head_error,
     )[0]  # fmt: skip
 
 
@@ -118,6 +124,7 @@ def apply_sparse_priors(
     priors: SparsePriors | None = None,
     method: str = "both",
     orientation: str = "auto",
+    head_error: float | str = "auto",
     n_temporal_modes: int | None = None,
     rank: Any = None,
     pick_ori: str | None = None,
@@ -144,6 +151,9 @@ def apply_sparse_priors(
         Automatic relevance determination, the greedy search, or a mixture of the two.
     orientation : "auto" | "free" | "fixed"
         ``"auto"`` follows the normals on surfaces and in a fixed forward, and is free elsewhere.
+    head_error : "auto" | float
+        The error of the head model in EEG, relative to the field. See
+        :func:`fit_sparse_priors`.
     n_temporal_modes : int | None
         The number of the data's principal time courses to fit. None keeps those above the noise.
     rank : None | "info" | "full" | dict
@@ -167,8 +177,9 @@ def apply_sparse_priors(
     check_type("fwd", fwd, mne.Forward)
     SourceLayout.from_forward(fwd).check_pick_ori(pick_ori)
     fit, whitener, field = _fit(
-        evoked, fwd, noise_cov, priors, method, orientation, n_temporal_modes, rank=rank, rng=rng
-    )
+        evoked, fwd, noise_cov, priors, method, orientation, n_temporal_modes, rank=rank, rng=rng,
+        head_error=head_error,
+    )  # fmt: skip
     stc = fit.to_stc(pick_ori=pick_ori)
     return (stc, whitener.residual(evoked, field @ fit.temporal_modes)) if return_residual else stc
 
@@ -189,11 +200,17 @@ def _fit(
     tol: float = 1e-3,
     max_iter: int = 128,
     rng: Rng = None,
+    head_error: float | str = "auto",
 ) -> tuple[SparsePriorsFit, Whitener, Array]:
     """Return the fit, its whitener, and the whitened field of the currents in each mode."""
     check_evoked(evoked)
     check_type("fwd", fwd, mne.Forward)
     search = _check_search(method, hyperprior, tol, max_iter)
+    stated = None
+    if isinstance(head_error, str):
+        check_option("head_error", head_error, ("auto",))
+    else:
+        stated = float(check_number("head_error", head_error, 0, 1))
     if n_temporal_modes is not None:
         check_number("n_temporal_modes", n_temporal_modes, 1, _MAX_TEMPORAL_MODES, integer=True)
     if priors is not None:
@@ -225,9 +242,12 @@ def _fit(
     gain = whitener.whiten_forward(fwd).reshape(whitener.rank, -1)
     fields = root_nave * (gain @ patterns)
     factors = Factors(fields if spatial is None else spatial @ fields, widths[widths > 0])
-    noise = np.array(list(reduced.noise.values()))
-    result = fit_components(reduced.data, noise, reduced.noise_floor, factors, **search)
-    if not result.converged:
+    sensors = model_sensors(reduced, white, whitener, evoked.info, stated != 0)
+    result, evidence, allowance = fit_with_head_error(
+        reduced.data, sensors, factors, stated, search
+    )
+    converged = result.converged and evidence.converged
+    if not converged:
         warn(f"The fit did not converge in max_iter={max_iter} steps. Raise max_iter or tol.")
 
     currents, variance = _posterior(
@@ -237,16 +257,16 @@ def _fit(
     hyperparameters = np.zeros(len(priors))
     hyperparameters[widths > 0] = result.sources
     fit = SparsePriorsFit(
-        free_energy=result.log_likelihood - result.complexity,
-        log_likelihood=result.log_likelihood,
-        complexity=result.complexity,
+        free_energy=evidence.log_likelihood - evidence.complexity,
+        log_likelihood=evidence.log_likelihood,
+        complexity=evidence.complexity,
         hyperparameters=hyperparameters,
         noise_hyperparameters=dict(zip(reduced.noise, result.noise.tolist())),
         posterior_variance=variance.reshape(-1, 3).sum(axis=1) * len(modes) / modes.shape[1],
         explained_variance=float(
             1 - np.sum((white - root_nave * field @ modes) ** 2) / np.sum(white**2)
         ),
-        converged=result.converged,
+        converged=converged,
         n_iter=result.n_iter,
         method=method,
         temporal_modes=modes,
@@ -260,6 +280,7 @@ def _fit(
         _subjects_dir=recorded_subjects_dir(fwd["src"]),
         _ch_names=whitener.ch_names,
         _fingerprint=_fingerprint(white, whitener, reduced),
+        head_error=allowance,
     )
     logger.info(f"Fitted {fit!r}")
     return fit, whitener, field

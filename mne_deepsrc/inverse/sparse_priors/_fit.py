@@ -61,6 +61,9 @@ class SparsePriorsFit(Saveable, kind="sparse-priors fit"):
         The times, in s.
     priors : SparsePriors
         The components that ``hyperparameters`` weigh.
+    head_error : float
+        The error of the head model, relative to the EEG, that the currents allow for. It is 0 if
+        none was found or stated. One that was found does not enter the free energy.
     """
 
     free_energy: float
@@ -84,12 +87,14 @@ class SparsePriorsFit(Saveable, kind="sparse-priors fit"):
     _subjects_dir: str | None
     _ch_names: list[str]
     _fingerprint: dict[str, Array]
+    head_error: float = 0.0
 
     def __repr__(self) -> str:
+        error = f"head error {self.head_error:.0%}, " if self.head_error else ""
         return (
             f"<SparsePriorsFit | free energy {self.free_energy:.1f}, "
             f"{np.count_nonzero(self.hyperparameters)} of {len(self.priors)} components on, "
-            f"{self.n_spatial_modes} x {len(self.temporal_modes)} modes, "
+            f"{self.n_spatial_modes} x {len(self.temporal_modes)} modes, {error}"
             f"{self.explained_variance:.1%} explained{'' if self.converged else ', not converged'}>"
         )
 

@@ -44,6 +44,7 @@ def fit_components(
     noise_floor: np.ndarray,
     factors: Factors,
     *,
+    known: np.ndarray | None = None,
     method: str = "both",
     hyperprior: tuple[float, float] = HYPERPRIOR,
     tol: float = 1e-3,
@@ -52,6 +53,7 @@ def fit_components(
     """Weigh sensor and source components by their free energy.
 
     ``noise`` holds the dense sensor components, whose weights stay at or above ``noise_floor``.
+    ``known`` is a further covariance whose weight is not fitted.
     Everything is scaled to unit mean variance first, so that the hyperprior and the result do
     not depend on units, and deep components start level with superficial ones.
     """
@@ -64,9 +66,10 @@ def fit_components(
     factors = factors.take(audible)
     noise_power = np.trace(noise, axis1=1, axis2=2) / n_rows
     floor = np.maximum(noise_floor / scale, _LEAST_NOISE / noise_power)
+    base = np.tensordot(floor, noise, 1)
     model = Model(
         data / np.sqrt(scale),
-        np.tensordot(floor, noise, 1),
+        base if known is None else base + known / scale,
         noise / noise_power[:, None, None],
         Factors(factors.scaled(1 / power[audible]), factors.widths),
         hyperprior,
