@@ -105,7 +105,20 @@ fig = ds.viz.plot_model_comparison(comparison)
 # a model is the commoner one in the population, allowing that the differences may be chance. It is
 # the figure to report. Passing the fits, not their numbers, lets
 # :func:`~mne_deepsrc.compare_models` refuse free energies that come from different data.
-#
+
+# %%
+# When the head model is wrong
+# ----------------------------
+# Real electrodes are never quite where the model has them. We imitate that with a strong response
+# and errors of 15% in each electrode's gain. Taken as exact, the head needs further regions to
+# explain those errors. By default the fit finds the error, and allows for it.
+
+rough = truth.pick(0).make_evoked(cov, nave=20_000, rng=0).crop(0.1, 0.1)
+rough.data *= 1 + 0.15 * np.random.default_rng(0).standard_normal((len(rough.data), 1))
+for head_error in (0, "auto"):
+    print(ds.fit_sparse_priors(rough, fwd, cov, priors=priors, head_error=head_error))
+
+# %%
 # Exercise
 # --------
 # Move the deep source to ``"Left-Thalamus"``, which is farther from any cortex, and add MEG by
