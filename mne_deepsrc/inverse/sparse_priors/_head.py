@@ -55,9 +55,10 @@ class SensorModel:
         size = np.einsum("kii->k", parts)
         seen = size > _ROUNDING * np.einsum("kii->k", self.parts)
         own = Factors(basis.T @ factors.columns, factors.widths)
+        quick: dict[str, Any] = search | dict(method="ard")
         weights = np.zeros(len(parts))
         weights[seen] = fit_components(
-            basis.T @ data, parts[seen], self.floor[seen], own, **(search | dict(method="ard"))
+            basis.T @ data, parts[seen], self.floor[seen], own, **quick
         ).noise
         left = weights[np.isin(self.names, HEAD_COMPONENTS)].sum()
         if self.floor[row] > 0:  # else the noise's level is unknown
