@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,3 +55,12 @@ def _cell(value: Any) -> str:
             else f"{value:.3g}"
         )
     return str(value)
+
+
+def html_frame(title: str, make_table: Callable[[], Any]) -> str:
+    """Return a text above a DataFrame's table, or above the way to install pandas."""
+    try:
+        table = html_table(make_table().to_dict("list"))
+    except ImportError as error:
+        table = html_text(str(error))
+    return html_text(title) + table

@@ -1,17 +1,21 @@
-"""``mne-deepsrc demo``: find a simulated cortical and a thalamic source on the template head."""
+"""``mne-deepsrc demo``: find cortical and deep sources in a simulated or a real recording."""
 
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
+from matplotlib.figure import Figure
 
 import mne_deepsrc as ds
 
 from .._utils.checks import check_number, check_option
 from .._utils.tables import html_table, html_text
+from ..datasets._median_nerve import CREDIT
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..io._files import atomic_write
 from ..simulation._truth import SimulationTruth
@@ -27,10 +31,18 @@ _STORY = (
     f"brain and sensor noise. The head is {_COREG_ERROR[0]} mm and {_COREG_ERROR[1]} degree from "
     "where the search assumes it is."
 )
+# The window (s) starts after the stimulus artifact.
+_REAL_WINDOW = (0.005, 0.120)
+_REAL_STORY = (
+    "Real: 6,000 stimuli to the right median nerve, with 256 electrodes and no MRI. The textbooks "
+    "put the P14 in the brainstem, and the N20 and P30 in the left hand area. " + CREDIT
+)
+# A demo's report, what it prints, and the call that draws its main figure.
+_Outcome = tuple[mne.Report, str, Callable[[], Figure]]
 
 
 def run(args: Namespace) -> None:
-    """Simulate, search, print and report."""
+    """Search, print and report."""
     check_number("--seed", args.seed, 0, integer=True)
     out = args.out or _free_name(args.overwrite)
     check_option("The ending of --out", out.suffix, (".html", ".htm"))
@@ -39,6 +51,32 @@ def run(args: Namespace) -> None:
         check_option("The ending of --figure", args.figure.suffix, (".png", ".pdf", ".svg"))
         check_output(args.figure, args.overwrite)
 
+    report, text, draw = _real(args) if args.real else _simulated(args)
+    save_report(report, out, args.overwrite)
+    if args.figure:
+        figure = draw()
+        with atomic_write(args.figure, args.overwrite) as scratch:
+            # A PNG is for a screen, and the others are for print.
+            figure.savefig(scratch, dpi=88 if scratch.suffix == ".png" else 300)
+        plt.close(figure)
+    say(f"\n{text}\n\nReport: {out.absolute()}")
+
+
+def _real(args: Namespace) -> _Outcome:
+    say("[1/3] Reading the recording and preparing the template head")
+    evoked = ds.datasets.read_median_nerve()
+    folder = ds.datasets.make_template_subject(args.subjects_dir)
+    say("[2/3] Fitting the head to the electrodes, computing its fields and searching")
+    fit = ds.localize(evoked, *_REAL_WINDOW, subjects_dir=folder.parent)
+    say("[3/3] Writing the report")
+    report = mne.Report(title="mne-deepsrc demo")
+    report.add_html(html_text(_REAL_STORY), "The recording", tags="deepsrc")
+    ds.viz.add_to_report(report, fit)
+    draw = partial(ds.viz.plot_estimate, fit, show=False)
+    return report, f"{_REAL_STORY}\n\n{fit.summary()}", draw
+
+
+def _simulated(args: Namespace) -> _Outcome:
     say("[1/4] Preparing the template head")
     folder = ds.datasets.make_template_subject(args.subjects_dir)
     bem = ds.datasets.make_template_bem(folder.parent)
@@ -49,7 +87,7 @@ def run(args: Namespace) -> None:
     say("[3/4] Dividing the brain, computing its fields and searching")
     src = ds.setup_hierarchical_source_space(folder.name, folder.parent)
     fwd = ds.make_division_forward(info, "fsaverage", src, bem)
-    fit = ds.fit_hierarchical_sp(evoked.copy().crop(tmin=0), fwd, noise_cov)
+    fit = ds.fit_hierarchical_sp(evoked, fwd, noise_cov, tmin=0)
     say("[4/4] Writing the report")
     table = compare(fit, truth)
     report = mne.Report(title="mne-deepsrc demo", subjects_dir=folder.parent)
@@ -63,14 +101,8 @@ def run(args: Namespace) -> None:
     for title, figure in figures.items():
         report.add_figure(figure, title, section="What the search was given", tags="input")
         plt.close(figure)
-    save_report(report, out, args.overwrite)
-    if args.figure:
-        figure = ds.viz.plot_estimate(fit, subjects_dir=folder.parent, truth=truth, show=False)
-        with atomic_write(args.figure, args.overwrite) as scratch:
-            # A PNG is for a screen, and the others are for print.
-            figure.savefig(scratch, dpi=88 if scratch.suffix == ".png" else 300)
-        plt.close(figure)
-    say(f"\n{_STORY}\n\n{text_table(table)}\n\n{fit.summary()}\n\nReport: {out.absolute()}")
+    draw = partial(ds.viz.plot_estimate, fit, truth=truth, show=False)
+    return report, f"{_STORY}\n\n{text_table(table)}\n\n{fit.summary()}", draw
 
 
 def _free_name(overwrite: bool) -> Path:

@@ -38,7 +38,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mne-deepsrc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    summary = "simulate cortex and thalamus on the template head, find them and write a report"
+    summary = "find cortical and deep sources in a simulated or a real recording, with a report"
     demo = commands.add_parser("demo", help=summary, description=f"Offline: {summary}.")
     _add_demo(demo.add_argument)
     summary = "find the sources of an average or epochs, and save the estimate, fit and report"
@@ -61,6 +61,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 # fmt: off
 def _add_demo(add: Callable) -> None:
+    add("--real", action="store_true",
+        help="use a real median-nerve recording, with its brainstem source, and simulate nothing")
     add("--out", type=_path, metavar="FILE.html",
         help="the report (default: deepsrc-demo.html, numbered if that exists)")
     add("--figure", type=_path, metavar="FILE", help="also save the main figure: PNG, PDF or SVG")

@@ -26,12 +26,12 @@ def make_subject_folder(folder: Path) -> None:
     make_folder(folder, remedy)
 
 
-def package_folder(name: str) -> Path:
+def package_folder(name: str, what: str = "The template head") -> Path:
     """Find an installed package of the ``demo`` extra without importing it."""
     spec = find_spec(name)
     if spec is None or spec.origin is None:
         raise ImportError(
-            f"The template head is made from files that {name} ships, and {name} is not "
+            f"{what} is made from files that {name} ships, and {name} is not "
             'installed. In the folder of mne-deepsrc, run: pip install ".[demo]"'
         )
     return Path(spec.origin).parent

@@ -12,7 +12,7 @@ from mne.transforms import apply_trans
 
 from .._utils.checks import check_number, check_size, check_type, warn
 from .._utils.typing import Array, PathLike, Verbose
-from ..inverse.hierarchical._fit import HierarchicalFit, get_model
+from ..inverse.hierarchical._fit import HierarchicalFit, anatomy_of, get_model
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..io._files import check_target
 from ..io._nifti import image_grid, write_nifti
@@ -126,7 +126,8 @@ def export_nifti(
         if isinstance(source, _ESTIMATES):
             points, rows = _from_src(source, src)
         else:
-            subjects_dir = subjects_dir or getattr(source, "subjects_dir", None)
+            if isinstance(source, HierarchicalFit):
+                subjects_dir = subjects_dir or anatomy_of(source)
             points, rows, source = _from_fit(source), slice(None), source.to_stc()
         frames = _frames(source, time)
         data = np.zeros((len(points.positions), frames.shape[1]))

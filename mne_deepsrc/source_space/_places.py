@@ -15,9 +15,11 @@ from ._anatomy import Segmentation, label_table, mri_to_mni, subject_file
 from .standards._gyri import PARCEL_NAMES
 
 _SIDES = dict(lh="Left", rh="Right")
-# A point takes the parcel of the nearest labelled voxel within this distance (m). The white surface
-# runs beside the labelled ribbon, and a template's surface and labels differ by a few millimetres.
-_REACH = 0.008
+# A point is shared among so many of the nearest labelled voxels, within this distance (m). The
+# white surface runs beside the ribbon, and a template's surface and labels differ by millimetres.
+_N_VOXELS, _REACH = 20, 0.008
+# A second parcel is named if it has this share of the first one's weight.
+_RIVAL = 0.5
 
 
 def structure_label(name: str) -> str:
@@ -45,24 +47,29 @@ class Atlas:
         return np.full(positions.shape, np.nan)
 
     def name_gyrus(self, hemi: str, vertices: Array, positions: Array, weights: Array) -> str:
-        """Name the parcel that holds most of the weight of some points on one hemisphere.
+        """Name the one or two parcels with most of the weight of some points on one hemisphere.
 
         The surface's own parcellation is used, or else that of the volume, or else none.
         """
         if annot := self._file(f"label/{hemi}.aparc.annot"):
-            index, _, names = nib.freesurfer.read_annot(annot)
-            parcels = [names[n].decode() if n >= 0 else "" for n in index[vertices]]
+            index, _, table = nib.freesurfer.read_annot(annot)
+            parcels = [table[n].decode() if n >= 0 else "" for n in index[vertices]]
         elif volume := self._file("mri/aparc+aseg.mgz"):
             stat = volume.stat()
             tree, known = _read_parcels(volume, (stat.st_size, stat.st_mtime_ns))[hemi]
-            nearest = tree.query(positions, distance_upper_bound=_REACH)[1]
-            parcels = np.append(known, "")[nearest].tolist()
+            nearest = tree.query(positions, _N_VOXELS, distance_upper_bound=_REACH)[1]
+            parcels = np.append(known, "")[nearest.ravel()].tolist()
+            weights = weights.repeat(_N_VOXELS)
         else:
             parcels = []
-        votes = {p: weights[np.equal(parcels, p)].sum() for p in PARCEL_NAMES if p in parcels}
+        votes = {p: weights[np.equal(parcels, p)].sum() for p in PARCEL_NAMES.keys() & parcels}
         if not votes:
             return structure_label(hemi)
-        return f"{_SIDES[hemi]} {PARCEL_NAMES[max(votes, key=votes.__getitem__)]}"
+        ranked = sorted(votes, key=lambda parcel: (-votes[parcel], parcel))[:2]
+        names = [PARCEL_NAMES[p] for p in ranked if votes[p] >= _RIVAL * votes[ranked[0]]]
+        if len(names) == 2 and names[1].endswith(" gyrus"):
+            names[0] = names[0].removesuffix(" gyrus")
+        return f"{_SIDES[hemi]} {' or '.join(names)}"
 
     def _file(self, name: str) -> Path | None:
         root = self.subjects_dir or mne.get_config("SUBJECTS_DIR")

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from .._utils.checks import check_option, suggest, warn
-from .._utils.tables import make_data_frame
+from .._utils.tables import html_frame, make_data_frame
 from .._utils.typing import PathLike
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
 from ..io._files import Saveable, read_object
@@ -66,6 +66,9 @@ class StudyResult(Saveable, kind="study"):
     def _table(self, by: str) -> dict[str, Any]:
         check_option("by", by, COLUMNS)
         return self._tables[by]
+
+    def _repr_html_(self) -> str:
+        return html_frame(repr(self).strip("<>"), self.to_data_frame)
 
     def to_data_frame(self, *, by: str = "structure") -> Any:
         """Return a tidy table of evidence, peak time, peak current and position.

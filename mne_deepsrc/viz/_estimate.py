@@ -28,7 +28,7 @@ _LINE_COLORS = (*PALETTE[:6], "0.35")
 _MARGIN, _NARROWEST = 12.0, 110.0
 # A source is marked in a slice within this distance (mm), about the radius of a division.
 _NEAR = 7.0
-_CREDIBLE = to_rgba(PALETTE[5], 0.55)
+CREDIBLE = to_rgba(PALETTE[5], 0.55)
 _DIFFUSE = to_rgba(PALETTE[2], 0.35)
 _TRUE: dict[str, Any] = dict(
     marker="o",
@@ -188,9 +188,14 @@ def _draw_colorbar(ax: Axes, scene: Scene, cortex: bool) -> None:
     ax.figure.colorbar(_scale(scene, cortex), cax=bar, label=label)
 
 
+def source_color(index: int) -> str:
+    """Return the colour that a source has in every figure."""
+    return _LINE_COLORS[index % len(_LINE_COLORS)]
+
+
 def _number(ax: Axes, index: int, place: Any, above: bool = True) -> None:
     """Point at a source with its number, in the colour of its time course."""
-    color = _LINE_COLORS[index % len(_LINE_COLORS)]
+    color = source_color(index)
     ax.annotate(
         str(index + 1),
         tuple(place),
@@ -244,8 +249,8 @@ def draw_slices(
             if not cortex:
                 rgba[borders(painter.labels(scene.space[part]))] = (0, 0, 0, 0.45)
                 within = painter.labels(credible[part]) > 0
-                rgba[within] = _CREDIBLE
-                rgba[borders(within)] = (*_CREDIBLE[:3], 1)
+                rgba[within] = CREDIBLE
+                rgba[borders(within)] = (*CREDIBLE[:3], 1)
             colors = _colors(painter.values(scene.amplitude[part]), _scale(scene, cortex))
             rgba = np.where(colors[..., 3:] > 0, colors, rgba)
         slices.overlay(ax, view, rgba)
@@ -267,7 +272,7 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
         ax.plot(
             times,
             source.course,
-            color=_LINE_COLORS[index % len(_LINE_COLORS)],
+            color=source_color(index),
             linestyle="-" if index < len(_LINE_COLORS) else "--",
             linewidth=1.5 if source.on_cortex else 2.5,
             marker="o" if len(times) == 1 else None,
@@ -294,7 +299,7 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
     ax.spines[["top", "right"]].set_visible(False)
     handles = ax.get_legend_handles_labels()[0]
     if len(scene.credible):
-        handles.append(Rectangle((0, 0), 1, 1, color=_CREDIBLE, label="95% credible set"))
+        handles.append(Rectangle((0, 0), 1, 1, color=CREDIBLE, label="95% credible set"))
     if scene.diffuse is not None:
         handles.append(Rectangle((0, 0), 1, 1, color=_DIFFUSE, label="Diffuse cortical activity"))
     if count := len(handles):

@@ -3,15 +3,19 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
+from .._utils.typing import Array
 from ..inverse.hierarchical._fit import HierarchicalFit, get_table
-from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes, structure_label
+from ..inverse.hierarchical._summary import format_current
+from ..inverse.hierarchical._table import reading_order
+from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes
 
 
 def plot_evidence(fit: HierarchicalFit, *, axes: Any = None, show: bool = True) -> Figure:
-    """Plot how probably each deep structure is active, and each structure's peak current.
+    """Plot the evidence for each deep structure, and the currents that were or could be found.
 
     Parameters
     ----------
@@ -26,48 +30,85 @@ def plot_evidence(fit: HierarchicalFit, *, axes: Any = None, show: bool = True) 
     Returns
     -------
     fig : matplotlib.figure.Figure
-        One row for each active hemisphere and each deep structure. Hollow bars are structures that
-        are not in the estimate. The probabilities hold under the model's assumptions.
+        One row for each cortical source and each deep structure. The probabilities are those of a
+        source that these data can show, under the model's assumptions. For a structure without a
+        source, a gray line covers the currents that could have been missed; see :ref:`not_found`.
     """
     check_type("fit", fit, HierarchicalFit, "Make it with fit_hierarchical_sp.")
-    table = get_table(fit, "structure")
-    order = np.lexsort((~table["active"], table["deep"]))
-    table = {name: np.asarray(column)[order] for name, column in table.items()}
-    rows, active, deep = np.arange(len(order)), table["active"], table["deep"]
-    fig, (left, right) = get_axes(axes, (1, 2), (9.0, min(1.4 + 0.27 * max(len(rows), 4), 30)))
-
-    if reason := _why_no_evidence(fit):
-        left.text(0.5, 0.5, reason, ha="center", va="center", transform=left.transAxes)
-    else:
-        chance = table["probability"][deep]
-        faces = np.where(active[deep], DEEP_COLOR, "white")
-        bars = left.barh(rows[deep], chance, 0.7, color=faces, edgecolor=DEEP_COLOR)
-        left.bar_label(bars, [_probability(p) for p in chance], padding=3, fontsize="small")
-        for row in rows[~deep]:
-            left.text(0.01, row, "not tested", va="center", fontsize="small", color="0.4")
-        left.set_title(
-            f"Log Bayes factor for a deep source: {fit.log_bayes_factor:.1f} "
-            f"(threshold {fit.deep_threshold:g})",
-            fontsize="medium",
-        )
-    left.set(xlim=(0, 1.18), xticks=np.linspace(0, 1, 5), xlabel="Probability of being active")
-
-    peaks = table["peak_nAm"][active]
-    bars = right.barh(
-        rows[active], peaks, 0.7, color=np.where(deep[active], DEEP_COLOR, CORTEX_COLOR)
-    )
-    texts = [f"{p:.3g} at {1000 * t:.4g} ms" for p, t in zip(peaks, table["peak_time_s"][active])]
-    right.bar_label(bars, texts, padding=3, fontsize="small")
-    right.set(xlim=(0, 1.45 * (peaks.max(initial=0) or 1)), xlabel="Peak net current (nAm)")
-    explained = f"{fit.gof:.0f}% of the whitened data explained"
-    right.set_title(explained if active.any() else "No source found", fontsize="medium")
-
-    names = [structure_label(name) for name in table["structure"].tolist()]
-    for ax, labels in ((left, names), (right, [""] * len(rows))):
-        ax.set_yticks(rows, labels, parse_math=False)
-        ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    table = _rows(fit)
+    n_rows = len(table["label"])
+    fig, axes = get_axes(axes, (1, 2), (9.5, min(1.4 + 0.27 * max(n_rows, 4), 30)))
+    _draw_probabilities(axes[0], fit, table)
+    _draw_currents(axes[1], fit, table)
+    for ax, labels in zip(axes, (table["label"].tolist(), [""] * n_rows)):
+        ax.set_yticks(range(n_rows), labels, parse_math=False)
+        ax.set_ylim(max(n_rows, 1) - 0.4, -0.6)
         ax.spines[["top", "right"]].set_visible(False)
     return finish(fig, show)
+
+
+def _rows(fit: HierarchicalFit) -> dict[str, Array]:
+    """Return the cortical sources, then the deep structures with a source, then the others."""
+    sources = get_table(fit)
+    sources["active"] = np.ones(len(fit.support), bool)
+    sources["detectable_nAm"] = np.full(len(fit.support), np.nan)
+    structures = get_table(fit, "structure")
+    cortical = [row for row in reading_order(sources) if not sources["deep"][row]]
+    deep = [
+        row for row in np.argsort(~structures["active"], kind="stable") if structures["deep"][row]
+    ]
+    return {
+        name: np.r_[np.asarray(sources[name])[cortical], np.asarray(column)[deep]]
+        for name, column in structures.items()
+    }
+
+
+def _draw_probabilities(ax: Axes, fit: HierarchicalFit, table: dict[str, Array]) -> None:
+    ax.set(xlim=(0, 1.18), xticks=np.linspace(0, 1, 5))
+    ax.set_xlabel("Probability of a source that these data can show")
+    if reason := _why_no_evidence(fit):
+        ax.text(0.5, 0.5, reason, ha="center", va="center", transform=ax.transAxes)
+        return
+    deep = np.flatnonzero(table["deep"])
+    chance = table["probability"][deep]
+    active = table["active"][deep]
+    bars = ax.barh(deep, chance, 0.7, color=np.where(active, DEEP_COLOR, "white"), ec=DEEP_COLOR)
+    texts = [
+        _probability(p) if is_found or p >= 0.01 else "not found"
+        for p, is_found in zip(chance, active)
+    ]
+    ax.bar_label(bars, texts, padding=3, fontsize="small")
+    for row in np.flatnonzero(~table["deep"]).tolist():
+        ax.text(0.01, row, "not tested", va="center", fontsize="small", color="0.4")
+    ax.set_title(
+        f"Log Bayes factor for a deep source: {fit.log_bayes_factor:.1f} "
+        f"(threshold {fit.deep_threshold:g})",
+        fontsize="medium",
+    )
+
+
+def _draw_currents(ax: Axes, fit: HierarchicalFit, table: dict[str, Array]) -> None:
+    found = np.flatnonzero(table["active"])
+    peaks = table["peak_nAm"][found]
+    bars = ax.barh(
+        found, peaks, 0.7, color=np.where(table["deep"][found], DEEP_COLOR, CORTEX_COLOR)
+    )
+    texts = [f"{p:.3g} at {1000 * t:.4g} ms" for p, t in zip(peaks, table["peak_time_s"][found])]
+    ax.bar_label(bars, texts, padding=3, fontsize="small")
+    limits = table["detectable_nAm"]
+    longest = max(peaks.max(initial=0), limits[np.isfinite(limits)].max(initial=0)) or 1
+    for row in np.flatnonzero(~np.isnan(limits)).tolist():
+        end = min(limits[row], longest)
+        text = (
+            f"under {format_current(1e-9 * limits[row])}" if end == limits[row] else "any current"
+        )
+        ax.plot([0, end], [row, row], color="0.6", marker="|", markevery=[1])
+        ax.text(end, row, f"  {text} may be missed", va="center", fontsize="small", color="0.3")
+    ax.set(xlim=(0, 1.9 * longest), xlabel="Peak net current (nAm)")
+    explained = f"{fit.gof:.0f}% of the whitened data explained"
+    ax.set_title(
+        explained if len(found) or fit.background else "No source found", fontsize="medium"
+    )
 
 
 def _probability(value: float) -> str:

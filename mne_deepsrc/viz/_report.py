@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
-from .._utils.tables import html_table, html_text
+from .._utils.tables import html_frame, html_table, html_text
 from .._utils.typing import PathLike
 from ..inverse.dipole._result import ConfidenceDipole
-from ..inverse.hierarchical._fit import HierarchicalFit, get_table
+from ..inverse.hierarchical._fit import HierarchicalFit, get_model, get_table
 from ..inverse.sparse_priors._comparison import ModelComparison
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..resolution._planning import DetectionLimits
@@ -29,6 +29,10 @@ from ._model_comparison import plot_model_comparison
 from ._resolution import plot_detection_limits, plot_resolution
 from ._scene import ESTIMATES, MAX_COURSES, anatomy_folder, make_scene, with_anatomy
 from ._search import plot_search
+from .overview._brain import plot_glass_brain
+from .overview._methods import methods_paragraph
+from .overview._sensors import plot_sensor_fit
+from .overview._timeline import plot_timeline
 
 # A part of a section: its name, and HTML or a figure.
 _Parts = Iterator[tuple[str, str | Figure]]
@@ -150,9 +154,16 @@ def _hierarchical(fit: HierarchicalFit, truth: Any, subjects_dir: Any, image: An
             )
             fig.suptitle(literal(source.name))
             yield f"Source {index + 1}", fig
+    if len(fit.support):
+        yield "Through the brain", plot_glass_brain(fit, show=False)
+    if len(fit.support) and len(fit.times) > 1:
+        yield "Timeline", plot_timeline(fit, show=False)
     yield "Evidence", plot_evidence(fit, show=False)
+    if len(fit.support) and get_model(fit).recorded is not None:
+        yield "Data and fit", plot_sensor_fit(fit, show=False)
     if fit.method == "pursuit":
         yield "Search", plot_search(fit, subjects_dir=subjects_dir, show=False)
+    yield "Methods", html_text(methods_paragraph(fit))
 
 
 def _dipoles(
@@ -183,8 +194,4 @@ def _simple(result: Any, make_table: Callable | None, plot: Callable) -> _Parts:
 
 def _summary(result: Any, make_table: Callable | None) -> str:
     text = result.summary() if hasattr(result, "summary") else repr(result).strip("<>")
-    try:
-        table = "" if make_table is None else html_table(make_table().to_dict("list"))
-    except ImportError as error:
-        table = html_text(str(error))
-    return html_text(text) + table
+    return html_text(text) if make_table is None else html_frame(text, make_table)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from .._utils.checks import check_number, check_type
 from .._utils.typing import Array, PathLike
 from ..inverse.common._estimate import SourceLayout
-from ..inverse.hierarchical._fit import HierarchicalFit, get_model, get_table
+from ..inverse.hierarchical._fit import HierarchicalFit, anatomy_of, get_model, get_table
 from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..inverse.hierarchical._table import reading_order
 from ..inverse.sampling._operator import RandomSamplingOperator
@@ -92,7 +92,9 @@ class Scene:
 
 def anatomy_folder(result: Any, subjects_dir: PathLike | None) -> PathLike | None:
     """Return the folder of subjects that was asked for, or else the one that a result knows."""
-    return subjects_dir or getattr(result, "subjects_dir", None)
+    if subjects_dir or not isinstance(result, HierarchicalFit):
+        return subjects_dir
+    return anatomy_of(result)
 
 
 def with_anatomy(fit: HierarchicalFit, subjects_dir: PathLike | None) -> HierarchicalFit:

@@ -27,6 +27,7 @@ from ._common import (
 )
 from ._divisions import make_cortex, point_labels
 from ._paint import Painter, borders
+from ._scene import anatomy_folder
 
 _EARLIER = to_rgba(PALETTE[5], 0.55)
 # Room (mm) around the deep structures, and the pixels across them.
@@ -73,7 +74,7 @@ def plot_search(
     """
     check_type("fit", fit, HierarchicalFit, "Make it with fit_hierarchical_sp.")
     divisions = fit.divisions
-    subjects_dir = subjects_dir or fit.subjects_dir
+    subjects_dir = anatomy_folder(fit, subjects_dir)
     stages = (fit.stage_support or dict(hybrid=fit.support)) if divisions.levels else {}
     cortex = make_cortex(divisions, subjects_dir, surface, views) if stages else None
     count = len(stages) + 2 * bool(divisions.is_deep.any())

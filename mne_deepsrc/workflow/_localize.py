@@ -119,6 +119,19 @@ def localize(
     See Also
     --------
     fit_hierarchical_sp, fit_oscillation
+
+    Notes
+    -----
+    The default method, the evidence search, is this package's own and is unpublished.
+
+    Examples
+    --------
+    A real recording with no MRI, and then epochs with the participant's own anatomy:
+
+    >>> fit = ds.localize(ds.datasets.read_median_nerve(), 0.005, 0.12)  # doctest: +SKIP
+    >>> print(fit.summary())  # doctest: +SKIP
+    >>> fit = ds.localize(epochs, 0, 0.3, subject="sub-01", trans=trans)  # doctest: +SKIP
+    >>> ds.viz.plot_estimate(fit)  # doctest: +SKIP
     """
     options = fit_options(
         method=method, sparsity=sparsity, model_error=model_error, deep_threshold=deep_threshold

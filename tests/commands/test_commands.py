@@ -74,7 +74,7 @@ def test_demo(subjects_dir, hierarchy, division_forward, tmp_path, capsys, monke
     assert all(float(error) < 10 for _, error in found) and "extra" not in out and not err
     assert (tmp_path / "deepsrc-demo.html").read_text() == "mine"
     page = (tmp_path / "deepsrc-demo-2.html").read_text(encoding="utf-8")
-    assert page.count("figure-img img-fluid") == 5 and "Found beside true" in page
+    assert page.count("figure-img img-fluid") == 8 and "Found beside true" in page
     assert not re.search(r'<(script|img|link)[^>]* (src|href)="http', page)
 
 

@@ -61,7 +61,7 @@ def test_fit_is_drawn_where_the_sources_are(fit, subjects_dir):
         assert_allclose(coloured(ax.images[1]).mean(axis=0), THALAMUS[plane], atol=6)
     assert texts(slices[1])[:2] == ["L", "R"] and slices[1].get_xlabel() == "x (mm)"
     lines, names = courses.get_legend_handles_labels()
-    assert names == ["1  Left postcentral gyrus", "2  Right thalamus"]
+    assert "postcentral" in names[0] and names[1:] == ["2  Right thalamus"]
     assert courses.get_ylabel() == "Net current (nAm)"
     for line, time, size in zip(lines, (40, 15), (40, 80)):
         x, y = line.get_data()
@@ -181,10 +181,11 @@ def test_search_narrows(evoked, hierarchical_operator, subjects_dir):
 def test_evidence(fit):
     left, right = ds.viz.plot_evidence(fit).axes
     names = [label.get_text() for label in left.get_yticklabels()]
-    assert names[:2] == ["Left cortex", "Right thalamus"] and len(names) == 12
+    assert "postcentral" in names[0] and names[1] == "Right thalamus" and len(names) == 12
     widths = [bar.get_width() for bar in left.patches]
     assert widths[0] > 0.9 and max(widths[1:]) < 0.1
     assert_allclose([bar.get_width() for bar in right.patches], [40, 80], rtol=0.3)
+    assert sum("may be missed" in text for text in texts(right)) == 10
     widespread = ds.viz.plot_evidence(replace(fit, cortex_is_sparse=False)).axes[0]
     assert not widespread.patches and "too widespread" in texts(widespread)[0]
 

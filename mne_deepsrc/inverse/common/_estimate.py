@@ -9,6 +9,7 @@ from mne.io.constants import FIFF
 from ..._utils.checks import check_option, check_size
 from ..._utils.typing import Array
 from ...io._files import Storable
+from ...source_space._gray_matter import recorded_subjects_dir
 from ...source_space._mesh import source_normals
 
 # 16 GB. Zeros take no memory until they are written or saved.
@@ -31,6 +32,8 @@ class SourceLayout(Storable, kind="source layout"):
     positions, normals : array, shape (n_points, 3)
         In the head frame. Normals are zero in volumes.
     mri_head_t : array, shape (4, 4)
+    subjects_dir : str | None
+        Where the subject was when the source space was made, if that recorded it.
     """
 
     kind: str
@@ -40,6 +43,7 @@ class SourceLayout(Storable, kind="source layout"):
     positions: Array
     normals: Array
     mri_head_t: Array
+    subjects_dir: str | None = None
 
     @classmethod
     def from_forward(cls, fwd: mne.Forward) -> "SourceLayout":
@@ -63,6 +67,7 @@ class SourceLayout(Storable, kind="source layout"):
             fwd["source_rr"].copy(),
             fwd["source_nn"].copy() if mne.forward.is_fixed_orient(fwd) else np.vstack(normals),
             fwd["mri_head_t"]["trans"].copy(),
+            recorded_subjects_dir(src),
         )
 
     def check_pick_ori(self, pick_ori: str | None) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from mne.transforms import apply_trans
 from scipy.special import chdtr
 
-from ..._utils.tables import make_data_frame
+from ..._utils.tables import html_frame, make_data_frame
 from ..._utils.typing import Array, PathLike, Verbose
 from ...forward._geometry import check_metres, read_trans
 from ...io._files import atomic_write, read_object, write_object
@@ -263,6 +263,9 @@ class ConfidenceDipole(mne.Dipole):
                 found[key] = _shares(segmentation, centre, axes, lengths.clip(max=_LONGEST))
             out.append(dict(found[key]))
         return out
+
+    def _repr_html_(self) -> str:
+        return html_frame(repr(self).strip("<>"), self.to_data_frame)
 
     def to_data_frame(self) -> Any:
         """Make a table with one row for each time and dipole.

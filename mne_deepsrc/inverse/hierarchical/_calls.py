@@ -14,8 +14,10 @@ from ..._utils.typing import Array, Verbose
 from ..common._prepare import check_evoked
 from ..common._window import baseline_samples, window_samples
 from ._artifacts import Artifacts
-from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, run_evidence
+from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question
 from ._fit import DiffusePart, HierarchicalFit
+from ._model import Recorded
+from ._not_found import search_with_limits
 from ._operator import HierarchicalOperator, build_operator, evidence_solver, operator_parts
 from ._pursuit import (
     check_lambda2,
@@ -37,8 +39,9 @@ _PARAMETERS = """evoked : mne.Evoked
         The noise of single trials, filtered like the data; it is scaled by ``evoked.nave``. Leave
         it out with an operator.
     method : "evidence" | "pursuit"
-        ``"evidence"`` reports a deep source only when the cortex alone is clearly worse.
-        ``"pursuit"`` is the published method, which returns as many modes as it is asked for.
+        ``"evidence"`` reports a deep source only when the cortex alone is clearly worse. It is this
+        package's own method, and is unpublished. Only ``"pursuit"`` is the method of Krishnaswamy
+        et al. (2017, PNAS), which returns as many modes as it is asked for.
     sparsity : "auto" | int | (int, int)
         For the pursuit, the number of modes L on the cortical levels, or L and that of the hybrid
         stage, which is otherwise 1.5 L; ``"auto"`` takes the L with the least extended BIC. For the
@@ -116,6 +119,13 @@ def fit_hierarchical_sp(
     See Also
     --------
     apply_hierarchical_sp
+
+    Examples
+    --------
+    >>> src = ds.setup_hierarchical_source_space(subject, subjects_dir)  # doctest: +SKIP
+    >>> fwd = ds.make_division_forward(evoked.info, trans, src, bem)  # doctest: +SKIP
+    >>> fit = ds.fit_hierarchical_sp(evoked, fwd, noise_cov, tmin=0, tmax=0.1)  # doctest: +SKIP
+    >>> print(fit.summary())  # doctest: +SKIP
     """
     check_evoked(evoked)
     check_option("method", method, ("evidence", "pursuit"))
@@ -140,13 +150,14 @@ def fit_hierarchical_sp(
         if method == "evidence":
             limit = None if counts is None else counts[1]
             question = Question(model_error, deep_threshold, limit, patches)
-            found = run_evidence(evidence_solver(op), white, evoked.nave, baseline, question)
+            found = search_with_limits(evidence_solver(op), white, evoked.nave, baseline, question)
         elif counts is None:
             found = run_auto_pursuit(
                 op, white, evoked.nave, lambda2, patches, model_error, patch_strength
             )
         else:
             found = run_pursuit(op, white, counts, lambda2, patches, patch_strength)
+    found.details["_recorded"] = Recorded.from_data(evoked.info, operator_parts(op).whitener, white)
     fit = make_fit(
         found,
         op,
@@ -205,6 +216,7 @@ def make_fit(
         _points=points,
         _currents=moments,
         _diffuse=diffuse,
+        subjects_dir=operator_parts(op).layout.subjects_dir,
         **found.details,
     )
     if white.any():
@@ -259,6 +271,11 @@ def apply_hierarchical_sp(
     See Also
     --------
     fit_hierarchical_sp
+
+    Examples
+    --------
+    >>> stc = ds.apply_hierarchical_sp(evoked, fwd, noise_cov, tmin=0, tmax=0.1)  # doctest: +SKIP
+    >>> ds.viz.plot_estimate(stc, fwd, subjects_dir=subjects_dir)  # doctest: +SKIP
     """
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))
     fit = fit_hierarchical_sp(

@@ -1,6 +1,7 @@
 """The result of a hierarchical search."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -13,7 +14,7 @@ from ...source_space._divisions import Divisions
 from ...source_space._places import Atlas
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener
-from ._model import DiffusePart, FitModel, Patterns
+from ._model import DiffusePart, FitModel, Patterns, Recorded
 from ._summary import Account, summarise
 from ._table import describe_sources
 
@@ -52,15 +53,16 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     stage_gof : dict
         The pursuit's goodness of fit at each stage, in percent.
     log_bayes_factor : float | None
-        The natural logarithm of how much better the best model with a deep source explains the data
-        than the best with cortex and artifacts alone. It is 0 for pure noise, and NaN with no deep
-        structure.
+        The natural logarithm of the Bayes factor for the likeliest deep source: the evidence of the
+        best model with it, over that of the best without it. It is 0 for pure noise, and NaN with
+        no deep structure.
     source_log_bayes_factor : dict
-        The same for each deep division of the support, against the best model without it.
+        The same for each deep division of the support.
     deep_threshold : float | None
         The log Bayes factor that a deep source had to exceed.
     structure_probability : dict
-        The probability that each deep structure is active, under the model's assumptions.
+        The probability that each deep structure holds a source that these data can show. A low one
+        does not mean that it was silent; see ``detectable_current``.
     division_probability : array, shape (n_divisions,) | None
         The same for each deep division; 0 on the cortex.
     credible_set : array of int
@@ -84,6 +86,12 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         What :func:`localize` had to assume, one sentence each. The summary ends with them.
     subjects_dir : str | None
         The folder that holds the subject's anatomy, if known. Figures use it by default.
+    detectable_current : dict
+        For each deep structure without a source, the peak current in Am at which one would
+        probably have been found, given this recording's noise and other activity. It is rough, and
+        with EEG alone only a lower bound; see :ref:`not_found`.
+    model_error : float | None
+        The least relative error that was assumed of the forward.
     """
 
     method: str
@@ -123,6 +131,9 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     assumptions: list[str] = field(default_factory=list)
     subjects_dir: str | None = None
     _diffuse: DiffusePart | None = None
+    detectable_current: dict[str, float] = field(default_factory=dict)
+    model_error: float | None = None
+    _recorded: Recorded | None = None
 
     def __repr__(self) -> str:
         n_deep = int(self.divisions.is_deep[self.support].sum())
@@ -164,11 +175,13 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
             background=self.background if self._diffuse else None,
             artifacts=self.artifacts,
             has_cortex=not divisions.is_deep.all(),
+            has_meg=set(self._whitener.ch_types) != {"eeg"},
             has_deep=bool(divisions.is_deep.any()),
             cortex_is_sparse=self.cortex_is_sparse,
             cortex_given=self._cortex_given,
             log_bayes_factor=self.log_bayes_factor,
             deep_threshold=self.deep_threshold,
+            detectable_current=self.detectable_current,
             structure_probability=self.structure_probability,
             credible_structures=list(
                 dict.fromkeys(divisions.structure[self.credible_set].tolist())
@@ -277,10 +290,12 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
             probability=np.broadcast_to(probability, len(names)).copy(),
             log_bayes_factor=np.array(factors),
         )
-        atlas = Atlas(self.divisions.subject, self.subjects_dir)
-        return columns | describe_sources(
-            model, by, names, self.times, atlas, self.place_probability
-        )
+        atlas = Atlas(self.divisions.subject, anatomy_of(self))
+        columns |= describe_sources(model, by, names, self.times, atlas, self.place_probability)
+        if by == "structure":
+            currents = [self.detectable_current.get(name, np.nan) for name in names]
+            columns["detectable_nAm"] = 1e9 * np.array(currents)
+        return columns
 
     def to_data_frame(self, *, by: str = "division") -> Any:
         """Return a table of the sources: where and when they are, and how strong and how sure.
@@ -297,7 +312,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
             Each column's name ends in its unit. ``label`` is the gyrus or nucleus, ``x_mm`` to
             ``z_mm`` are in the MRI frame, and ``mni_x_mm`` to ``mni_z_mm`` are in MNI305, as
             everywhere in MNE. ``onset_s`` and ``offset_s`` bound the time around the peak in which
-            the current exceeds a quarter of it.
+            the current exceeds a quarter of it. By structure, ``detectable_nAm`` is
+            ``detectable_current``.
 
         Notes
         -----
@@ -312,8 +328,23 @@ def get_model(fit: HierarchicalFit) -> FitModel:
     """Return a fit's currents and filters, for the other parts of this package."""
     focal = Patterns(fit._fields, fit._filter, fit._amplitudes, fit._points, fit._currents)
     return FitModel(
-        fit.divisions, fit.support, fit._source, focal, fit._diffuse, fit._whitener, fit._layout
+        fit.divisions,
+        fit.support,
+        fit._source,
+        focal,
+        fit._diffuse,
+        fit._whitener,
+        fit._layout,
+        fit._recorded,
     )
+
+
+def anatomy_of(fit: HierarchicalFit) -> str | None:
+    """Return a fit's folder of subjects, unless its subject is no longer there."""
+    if fit.subjects_dir is None or fit.divisions.subject is None:
+        return None
+    folder = Path(fit.subjects_dir).expanduser() / fit.divisions.subject
+    return fit.subjects_dir if folder.is_dir() else None
 
 
 def get_table(fit: HierarchicalFit, by: str = "division") -> dict[str, Any]:

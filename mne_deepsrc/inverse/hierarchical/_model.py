@@ -57,6 +57,37 @@ class DiffusePart(Patterns, Storable, kind="diffuse part"):
     """The patterns that cover the cortex and belong to no division."""
 
 
+@dataclass(repr=False, eq=False)
+class Recorded(Storable, kind="recorded data"):
+    """The whitened data of a fit, and the ``loc`` and ``coil_type`` of its whitener's channels."""
+
+    white: Array
+    locations: Array
+    coil_types: Array
+
+    @classmethod
+    def from_data(cls, info: mne.Info, whitener: Whitener, white: Array) -> "Recorded":
+        """Keep what a figure needs, which names nobody and needs only single precision."""
+        channels = [info["chs"][row] for row in whitener.rows(info["ch_names"])]
+        locations = np.array([ch["loc"] for ch in channels])
+        coil_types = np.array([int(ch["coil_type"]) for ch in channels])
+        return cls(white.astype(np.float32), np.nan_to_num(locations), coil_types)
+
+    def is_placed(self, picks: Array) -> bool:
+        """Tell whether these channels have the distinct positions that a topography needs."""
+        # Planar gradiometers come in pairs, and a map needs four places.
+        places = self.locations[picks, :3]
+        n_places = len(np.unique(places, axis=0))
+        return bool(places.any(axis=1).all() and n_places >= max(len(picks) / 2, 4))
+
+    def make_info(self, whitener: Whitener) -> mne.Info:
+        """Return enough of an info to draw topographies."""
+        info = mne.create_info(whitener.ch_names, 1.0, whitener.ch_types)
+        for ch, location, coil_type in zip(info["chs"], self.locations, self.coil_types.tolist()):
+            ch.update(loc=location.copy(), coil_type=coil_type)
+        return info
+
+
 @dataclass(frozen=True, eq=False)
 class FitModel:
     """A fit's currents and filters. ``source`` gives each focal mode's row of ``support``."""
@@ -68,6 +99,7 @@ class FitModel:
     diffuse: Patterns | None
     whitener: Whitener
     layout: SourceLayout
+    recorded: Recorded | None
 
     def prediction(self) -> Array:
         """Return the whitened field of the whole estimate, (rank, n_times)."""

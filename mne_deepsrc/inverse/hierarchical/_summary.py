@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._utils.typing import Array
+from ...source_space._places import structure_label
 from ._table import reading_order
 
 NOT_SPARSE = (
@@ -37,10 +38,12 @@ class Account:
     artifacts: dict[str, float]
     has_cortex: bool
     has_deep: bool
+    has_meg: bool
     cortex_is_sparse: bool
     cortex_given: bool
     log_bayes_factor: float | None
     deep_threshold: float | None
+    detectable_current: dict[str, float]
     structure_probability: dict[str, float]
     credible_structures: list[str]
     n_credible: int
@@ -58,7 +61,7 @@ def summarise(account: Account) -> str:
         lines += _verdict(account)
     elif not account.cortex_is_sparse:
         lines.append(NOT_SPARSE)
-    return "\n".join(lines + account.assumptions)
+    return "\n".join(lines + _not_found(account) + account.assumptions)
 
 
 def _sources(account: Account) -> list[str]:
@@ -135,3 +138,37 @@ def _verdict(account: Account) -> list[str]:
     if account.cortex_given:
         lines.append("Only the cortex that you gave was compared with.")
     return lines
+
+
+def _not_found(account: Account) -> list[str]:
+    """Say what current each structure without a source could hide, with both sides as one."""
+    currents = account.detectable_current
+    if not currents:
+        return []
+    weaker_side: dict[str, float] = {}
+    for name, current in currents.items():
+        label = structure_label(name)
+        side, _, rest = label.partition(" ")
+        sides = {name.replace(side, other, 1) for other in ("Left", "Right")}
+        if side in ("Left", "Right") and sides <= currents.keys():
+            label = rest
+        label = label[0].lower() + label[1:]
+        weaker_side[label] = max(current, weaker_side.get(label, 0))
+    finite = [f"{name} {format_current(c)}" for name, c in weaker_side.items() if np.isfinite(c)]
+    hidden = [name for name, current in weaker_side.items() if np.isinf(current)]
+    lines = ["Not found does not mean silent."]
+    if finite and account.has_meg:
+        lines.append(f"A brief source would probably have been found at: {', '.join(finite)}.")
+    elif finite:
+        lines.append(
+            f"To be found, a brief source would need about: {', '.join(finite)}. With EEG "
+            "alone, stronger ones are often missed too."
+        )
+    if hidden:
+        lines.append(f"A source of any strength could be missed in: {', '.join(hidden)}.")
+    return [" ".join(lines)]
+
+
+def format_current(current: float) -> str:
+    """Write a detectable current (Am) in nAm, to the two digits that it can claim at most."""
+    return f"{float(f'{1e9 * current:.2g}'):g} nAm"

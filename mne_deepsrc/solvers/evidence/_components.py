@@ -35,6 +35,8 @@ class Components:
         The variance of what they leave, over that of the noise that was assumed.
     is_saturated : bool
         Whether the data have more time courses than can be told apart.
+    scale : float
+        The variance of the white noise in eq. 2.
     """
 
     maps: Array
@@ -44,6 +46,7 @@ class Components:
     n_independent: float
     excess: float = 1.0
     is_saturated: bool = False
+    scale: float = 1.0
 
 
 def find_components(
@@ -74,6 +77,7 @@ def find_components(
         readers=readers / shape,
         peaks=peaks * shape,
         ongoing=noise.ongoing,
+        scale=noise.scale,
         n_independent=float(noise_spectrum.sum() ** 2 / (noise_spectrum**2).sum()),
         excess=float(noise_spectrum.mean()),
         is_saturated=len(maps) >= settings.max_components,

@@ -60,8 +60,10 @@ def test_the_surface_parcellation_comes_first(tmp_path):
         tmp_path / "someone/label/rh.aparc.annot", np.r_[0, 1, 1, 2], colors, names
     )
     atlas = Atlas("someone", tmp_path)
-    name = atlas.name_gyrus("rh", np.arange(4), np.zeros((4, 3)), np.r_[9, 1, 1, 3])
+    name = atlas.name_gyrus("rh", np.arange(4), np.zeros((4, 3)), np.r_[9, 1, 1, 5])
     assert name == "Right fusiform gyrus"
+    name = atlas.name_gyrus("rh", np.arange(4), np.zeros((4, 3)), np.r_[9, 2, 2, 3])
+    assert name == "Right cuneus or fusiform gyrus"
 
 
 def test_mni_coordinates_are_mnes(real_data):

@@ -1,0 +1,69 @@
+"""The current that the evidence search would have found in each structure where it found none."""
+
+import numpy as np
+
+from ..._utils.typing import Array
+from ...solvers.evidence._components import Components
+from ...solvers.evidence._sensitivity import least_amplitudes
+from ._currents import CurrentSolver
+from ._evidence import Question, search_components, whitened_components
+from ._selection import Selection
+
+#: The reference response is a Gaussian wave, this share of the window wide at half its height.
+WAVE_SHARE = 0.1
+# The six axes of an icosahedron are evenly spread. Each is tried at a few places in a structure.
+_GOLDEN = (1 + 5**0.5) / 2
+_DIRECTIONS = np.array([np.roll([0, 1, s * _GOLDEN], n) for n in range(3) for s in (1, -1)])
+_N_PLACES = 12
+# A source at the calculated limit is seldom found, and one at twice that mostly is; see
+# ``benchmarks/not_found.py``.
+_MARGIN = 2.0
+
+
+def search_with_limits(
+    solver: CurrentSolver, white: Array, nave: float, baseline: Array, question: Question
+) -> Selection:
+    """Do as ``run_evidence``, and add what the structures without a source could have hidden."""
+    components = whitened_components(solver.table, white, nave, baseline)
+    found = search_components(solver, components, white, question)
+    active = solver.divisions.structure[found.division]
+    silent = [name for name in solver.divisions.deep_structures if name not in active]
+    found.details["model_error"] = question.model_error
+    if silent and found.details["cortex_is_sparse"]:
+        currents = _detectable_currents(solver, components, silent, question) / np.sqrt(nave)
+        found.details["detectable_current"] = dict(zip(silent, currents.tolist()))
+    return found
+
+
+def _detectable_currents(
+    solver: CurrentSolver, components: Components, structures: list[str], question: Question
+) -> Array:
+    """Return the peak current (Am) that each structure's median dipole needs in a single trial."""
+    fields = _trial_fields(solver, structures) @ solver.table.basis.T
+    least = least_amplitudes(
+        solver.table.candidates, components, fields, question.threshold, question.model_error
+    )
+    # The wave's mean square is 0.75 of its share of the window. It holds one sample at least.
+    n_samples = max(0.75 * WAVE_SHARE * components.n_independent, 1)
+    return _MARGIN * np.median(least.reshape(len(structures), -1), axis=1) / np.sqrt(n_samples)
+
+
+def _trial_fields(solver: CurrentSolver, structures: list[str]) -> Array:
+    """Return the whitened fields of dipoles of 1 Am, spread over each structure in turn."""
+    divisions = solver.divisions
+    points = []
+    for name in structures:
+        rows = np.flatnonzero(divisions.structure == name)
+        spread = rows[np.linspace(0, len(rows) - 1, _N_PLACES).round().astype(int)]
+        members = [divisions.points(row) for row in spread.tolist()]
+        points += [own[(2 * n + 1) * len(own) // (2 * _N_PLACES)] for n, own in enumerate(members)]
+    modes = solver.deep_points.take(np.searchsorted(divisions.deep_points, points))
+    entries = modes.currents.tocoo()
+    moments = np.zeros((entries.shape[0], 3))
+    np.add.at(moments, (entries.row, entries.col % 3), entries.data)
+    moments = moments.reshape(len(points), -1, 3)
+    # A point of a surface has fewer directions, and takes the nearest that it has.
+    directions = np.resize(_DIRECTIONS, (len(points), 3))
+    mixtures = directions[:, None] @ np.linalg.pinv(moments, 1e-3)
+    sizes = np.linalg.norm(mixtures @ moments, axis=2).clip(1e-12)
+    return (mixtures @ modes.fields)[:, 0] / sizes
