@@ -24,6 +24,7 @@ FILES = {
     "read_hierarchical_operator": "hierarchical-operator.h5",
     "read_hierarchical_source_space": "hierarchical-src.h5",
     "read_model_comparison": "model-comparison.h5",
+    "read_oscillation_fit": "oscillation-fit.h5",
     "read_random_sampling": "random_sampling.h5",
     "read_resolution": "resolution.h5",
     "read_simulation_truth": "simulation_truth.h5",

@@ -310,5 +310,8 @@ def read_oscillation_fit(fname: PathLike) -> OscillationFit | SteadyStateFit:
     """
     fit = read_hierarchical_fit(fname)
     if not isinstance(fit, OscillationFit | SteadyStateFit):
-        raise ValueError(f"{fname} holds the fit of an average. Use read_hierarchical_fit.")
+        raise ValueError(
+            f"{fname} holds a fit of an average, not a fit of a rhythm. Use the matching reader, "
+            "read_hierarchical_fit."
+        )
     return fit
