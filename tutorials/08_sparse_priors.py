@@ -110,8 +110,8 @@ fig = ds.viz.plot_model_comparison(comparison)
 # When the head model is wrong
 # ----------------------------
 # Real electrodes are never quite where the model has them. We imitate that with a strong response
-# and errors of 15% in each electrode's gain. Taken as exact, the head needs further regions to
-# explain those errors. By default the fit finds the error, and allows for it.
+# and errors of 15% in each electrode's gain. By default the fit finds that error and reports its
+# allowance for it, and the free energy is higher than with the head taken as exact.
 
 rough = truth.pick(0).make_evoked(cov, nave=20_000, rng=0).crop(0.1, 0.1)
 rough.data *= 1 + 0.15 * np.random.default_rng(0).standard_normal((len(rough.data), 1))
