@@ -104,7 +104,10 @@ def test_unreadable_files_name_the_cause(reader, format_v1, tmp_path):
     mne.SourceEstimate(np.ones((1, 1)), [[0], []], 0, 1).save(tmp_path / "x", ftype="h5")
     with pytest.raises(ValueError, match="not a file of mne-deepsrc"):
         read(tmp_path / "x-stc.h5")
-    for other in set(FILES.values()) - {FILES[reader]}:
+    own = {FILES[reader]}
+    if reader == "read_hierarchical_fit":  # the fit of a rhythm is one too
+        own.add(FILES["read_oscillation_fit"])
+    for other in set(FILES.values()) - own:
         with pytest.raises(ValueError, match="holds a .*, not a .* matching reader"):
             read(format_v1 / other)
     shutil.copyfile(format_v1 / FILES[reader], fname)
