@@ -56,8 +56,8 @@ stc = ds.apply_hierarchical_sp(evoked, fwd, noise_cov)
 # ---------------
 # The result is an :class:`mne.MixedSourceEstimate` in Am, and ``stc.surface()`` is the kind of
 # estimate that the script had. For the evidence behind it, call
-# :func:`~mne_deepsrc.fit_hierarchical_sp` with the same arguments. The curves are those of single
-# points, and the cortical current is shared among several.
+# :func:`~mne_deepsrc.fit_hierarchical_sp` with the same arguments. Each curve adds up the points
+# around one peak.
 
 for name, part in (("Cortex", stc.surface()), ("Deep", stc.volume())):
     print(f"{name}: peak at {1000 * part.get_peak()[1]:.0f} ms")

@@ -54,8 +54,8 @@ axes[0].legend()
 plt.show()
 
 # %%
-# The filter passes whatever has the source's field, noise included, and tests nothing. Trial by
-# trial, a current in it is no new evidence for a deep source.
+# The filter passes whatever has the source's field, noise and other sources included, and
+# tests nothing. Trial by trial, a current in it is no new evidence for a deep source.
 #
 # For whole estimates, take one trial at a time to spare memory.
 # :func:`~mne_deepsrc.apply_hierarchical_sp_raw` does the same for continuous data.

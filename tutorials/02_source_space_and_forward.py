@@ -62,7 +62,7 @@ print(op)
 # if all of it were active.
 
 divisions = op.divisions
-names = ["cortex", "Hippocampus", "Amygdala", "Putamen", "Caudate", "Thalamus", "Midbrain"]
+names = ["cortex", "Hippocampus", "Amygdala", "Putamen", "Caudate", "Thalamus", "Midbrain", "Pons"]
 groups = [divisions.select(name) for name in names]
 
 fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained", sharey=True)
@@ -97,11 +97,11 @@ evoked, truth = ds.simulate_sources(
 )  # fmt: skip
 fit = ds.fit_hierarchical_sp(evoked, op, method="pursuit", sparsity=(2, 2))
 print(fit.summary())
-fig = ds.viz.plot_search(fit, subjects_dir=subjects_dir)
+fig = ds.viz.plot_search(fit)
 
 # %%
 # The pursuit returns as many modes as it is asked for, needed or not. The default method, the
-# evidence search, decides how many sources there are, and the next tutorial uses it.
+# evidence search, is this package's own. It decides how many sources there are.
 #
 # Keep the work
 # -------------

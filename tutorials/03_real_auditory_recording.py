@@ -17,7 +17,8 @@ better. So the right answer here is two temporal lobes, and "no deep source".
 # This is MNE's sample recording; :func:`mne_deepsrc.datasets.fetch_sample` downloads it once if you
 # leave out ``download=False``. If it is not on this computer, the page runs on a **simulated
 # stand-in**, which says nothing about real data. The first line of output and the figures' titles
-# tell which one you are looking at.
+# tell which one you are looking at. The stand-in's cortex is a template's, and so is that of the
+# project's own small copy of the subject.
 
 import mne
 import numpy as np
@@ -80,14 +81,15 @@ title = fig.suptitle(evoked.comment)
 # Search
 # ------
 # Three calls lead from the anatomy to the sources. The covariance is that of single trials, and
-# ``evoked.nave`` scales it, as in MNE's own solvers.
+# ``evoked.nave`` scales it, as in MNE's own solvers. Do not crop the average: its baseline shows
+# the search what the noise is really like. :func:`~mne_deepsrc.localize` makes all three calls.
 
 src = ds.setup_hierarchical_source_space(subject, subjects_dir)
 fwd = ds.make_division_forward(evoked.info, trans, src, bem)
-fit = ds.fit_hierarchical_sp(evoked.copy().crop(*window), fwd, noise_cov)
+fit = ds.fit_hierarchical_sp(evoked, fwd, noise_cov, tmin=window[0], tmax=window[1])
 print(fit.summary())
 
-fig = ds.viz.plot_estimate(fit, subjects_dir=subjects_dir, image="brain.mgz", show=False)
+fig = ds.viz.plot_estimate(fit, image="brain.mgz", show=False)
 title = fig.suptitle(evoked.comment)
 
 # %%
@@ -111,9 +113,10 @@ for side, sign in (("Left", -1), ("Right", 1)):
 # %%
 # Read the evidence
 # -----------------
-# A log Bayes factor under the threshold means that the cortex alone does about as well, or better.
-# It does not mean that the thalamus was silent: sound reaches the cortex through it. It means that
-# these trials cannot show it.
+# A log Bayes factor under the threshold of 3 means that the evidence for a deep source is not
+# strong, and one under 0 that the cortex alone does better. Neither means that the thalamus was
+# silent: sound reaches the cortex through it. The gray lines show the currents that these trials
+# could have missed.
 
 fig = ds.viz.plot_evidence(fit, show=False)
 title = fig.suptitle(evoked.comment)
@@ -133,4 +136,4 @@ print(stc)
 # --------
 # Fit the same window with ``method="pursuit", sparsity=(2, 6)``, which asks for more modes than
 # the cortex is given. Where do the others go, and would you have believed them from the picture
-# alone? Then fit the baseline, ``evoked.copy().crop(None, 0)``, with each method.
+# alone? Then fit the baseline, ``tmax=0``, with each method.

@@ -6,8 +6,9 @@ Is my deep source real?
 
 A picture cannot tell you. Any method that may put current in the thalamus will put some there. The
 question to ask is whether the cortex alone could have made the same data. The evidence search
-builds the best model of each kind, charges each for its sources, and compares them. The ratio of
-their evidences is the Bayes factor. This tutorial reads that number, and then tries to break it.
+compares the best model that has the deep source with the best that lacks it. The ratio of their
+marginal likelihoods is the Bayes factor. This tutorial reads that number on simulated data, and
+then tries to break it.
 """
 
 # %%
@@ -54,7 +55,7 @@ op = ds.make_hierarchical_operator(info, fwd, noise_cov)
 
 fit = ds.fit_hierarchical_sp(evoked, op)
 print(fit.summary())
-fig = ds.viz.plot_estimate(fit, subjects_dir=subjects_dir, truth=truth)
+fig = ds.viz.plot_estimate(fit, truth=truth)
 
 # %%
 # Where is it?
@@ -92,7 +93,7 @@ print("The pursuit's first control:", fits[0].deep_structures)
 # fit it. ``model_error`` says how wrong the fields may be, and so caps how far a strong signal is
 # trusted. Here is the default beside a value that takes the head as nearly exact.
 
-counts = [30, 100, 300, 1000, 3000]
+counts = [30, 300, 3000]
 fig, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained", sharey=True)
 for name, case, style in (
     ("With the thalamus", truth, dict(color="#D55E00", marker="o")),
@@ -124,6 +125,7 @@ plt.show()
 # - The log Bayes factor, with ``deep_threshold`` and ``model_error``.
 # - Every structure of the credible set, and any caution in the summary. Medial temporal cortex can
 #   pass for the hippocampus or amygdala; see the :ref:`weak cases <evidence>`.
+# - For a structure that was not found, the :ref:`current that could have been missed <not_found>`.
 # - A control, and whether the result recurs in other people.
 #
 # Exercise
