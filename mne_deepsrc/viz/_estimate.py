@@ -1,5 +1,6 @@
 """An estimate as cortex, slices and time courses."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +29,8 @@ _LINE_COLORS = (*PALETTE[:6], "0.35")
 _MARGIN, _NARROWEST = 12.0, 110.0
 # A source is marked in a slice within this distance (mm), about the radius of a division.
 _NEAR = 7.0
+# Two columns of so many characters fit above the time courses.
+_LEGEND_WIDTH = 30
 CREDIBLE = to_rgba(PALETTE[5], 0.55)
 _DIFFUSE = to_rgba(PALETTE[2], 0.35)
 _TRUE: dict[str, Any] = dict(
@@ -193,6 +196,11 @@ def source_color(index: int) -> str:
     return _LINE_COLORS[index % len(_LINE_COLORS)]
 
 
+def legend_entry(index: int, name: str) -> str:
+    """Return a source's number and name, on more lines if the name is long."""
+    return literal(textwrap.fill(f"{index + 1}  {name}", _LEGEND_WIDTH, subsequent_indent="    "))
+
+
 def _number(ax: Axes, index: int, place: Any, above: bool = True) -> None:
     """Point at a source with its number, in the colour of its time course."""
     color = source_color(index)
@@ -276,7 +284,7 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
             linestyle="-" if index < len(_LINE_COLORS) else "--",
             linewidth=1.5 if source.on_cortex else 2.5,
             marker="o" if len(times) == 1 else None,
-            label=literal(f"{index + 1}  {source.name}"),
+            label=legend_entry(index, source.name),
         )
     if truth is not None and len(truth):
         if scene.unit == "nAm":
@@ -305,7 +313,10 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
     if count := len(handles):
         # The legend gets room of its own above the curves.
         low, high = ax.get_ylim()
-        ax.set_ylim(low, high + (high - low) * 0.11 * -(-count // 2))
+        lines = [str(handle.get_label()).count("\n") + 1 for handle in handles]
+        n_lines = max(sum(column) for column in np.split(np.array(lines), [-(-count // 2)]))
+        # A line takes about 6% of the panel's height.
+        ax.set_ylim(low, low + (high - low) / max(0.96 - 0.06 * n_lines, 0.3))
         ax.legend(
             handles=handles,
             loc="upper center",

@@ -140,7 +140,7 @@ def _from_fit(fit: HierarchicalFit, time: float | None, threshold: float | None)
         scene.diffuse = np.zeros(len(scene.positions))
         scene.diffuse[part.points] = 1e9 * part.peak_magnitudes(strongest)
     table = get_table(fit)
-    courses = list(model.time_courses("division").values())
+    courses = list(fit.get_time_courses().values())
     places = list(model.positions("division").values())
     scene.sources = [
         Source(table["label"][row], 1000 * places[row], 1e9 * courses[row], not table["deep"][row])

@@ -12,8 +12,8 @@ from scipy import ndimage
 from ..._utils.checks import check_type
 from ..._utils.typing import Array, PathLike
 from ...inverse.hierarchical._fit import HierarchicalFit
-from .._common import VIEWS, finish, get_axes, label_slice, literal
-from .._estimate import CREDIBLE, source_color
+from .._common import VIEWS, finish, get_axes, label_slice
+from .._estimate import CREDIBLE, legend_entry, source_color
 from .._paint import spacing
 from .._scene import MAX_COURSES, Scene, make_scene
 
@@ -60,9 +60,7 @@ def plot_glass_brain(
     for ax, view in zip(axes, VIEWS):
         _draw_view(ax, view, scene)
     handles = [
-        Line2D(
-            [], [], ls="none", label=literal(f"{index + 1}  {source.name}"), **_mark(scene, index)
-        )
+        Line2D([], [], ls="none", label=legend_entry(index, source.name), **_mark(scene, index))
         for index, source in enumerate(scene.sources[:MAX_COURSES])
     ]
     if len(scene.credible):
