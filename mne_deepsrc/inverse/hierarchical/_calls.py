@@ -14,8 +14,9 @@ from ..._utils.typing import Array, Verbose
 from ..common._prepare import check_evoked
 from ..common._window import baseline_samples, window_samples
 from ._artifacts import Artifacts
-from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question
+from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, whitened_components
 from ._fit import DiffusePart, HierarchicalFit
+from ._graded import grade_evidence
 from ._model import Recorded
 from ._not_found import search_with_limits
 from ._operator import HierarchicalOperator, build_operator, evidence_solver, operator_parts
@@ -145,12 +146,18 @@ def fit_hierarchical_sp(
     white = operator_parts(op).whitener.whiten_evoked(evoked)
     baseline = white[:, baseline_samples(evoked)]
     white = white[:, window]
+    times = evoked.times[window].copy()
     # The searches are many small products, which BLAS threads only slow down.
     with one_thread():
         if method == "evidence":
             limit = None if counts is None else counts[1]
             question = Question(model_error, deep_threshold, limit, patches)
-            found = search_with_limits(evidence_solver(op), white, evoked.nave, baseline, question)
+            solver = evidence_solver(op)
+            components = whitened_components(solver.table, white, evoked.nave, baseline)
+            found = search_with_limits(solver, components, white, evoked.nave, question)
+            found.details["_graded"] = grade_evidence(
+                solver, found, np.sqrt(evoked.nave) * white, components.ongoing, times, model_error
+            )
         elif counts is None:
             found = run_auto_pursuit(
                 op, white, evoked.nave, lambda2, patches, model_error, patch_strength
@@ -162,7 +169,7 @@ def fit_hierarchical_sp(
         found,
         op,
         white,
-        times=evoked.times[window].copy(),
+        times=times,
         sfreq=evoked.info["sfreq"],
         nave=evoked.nave,
         comment=evoked.comment or "",

@@ -14,6 +14,7 @@ from ...source_space._divisions import Divisions
 from ...source_space._places import Atlas
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener
+from ._graded import GradedEvidence
 from ._model import DiffusePart, FitModel, Patterns, Recorded
 from ._summary import Account, summarise
 from ._table import describe_sources
@@ -134,6 +135,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     detectable_current: dict[str, float] = field(default_factory=dict)
     model_error: float | None = None
     _recorded: Recorded | None = None
+    _graded: GradedEvidence | None = None
 
     def __repr__(self) -> str:
         n_deep = int(self.divisions.is_deep[self.support].sum())
@@ -232,6 +234,9 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         A division's current is summed as a vector and read along its main direction. Positive is
         outward on a surface, and the direction of the peak in a volume. A structure's divisions are
         turned to agree with its strongest before they are added, so opposed normals do not cancel.
+
+        In other data, a deep course is no new evidence: cortex that was not in the fit leaks into
+        it. :func:`compute_cross_talk` says how much, and :func:`make_structure_filter` leaks less.
 
         Parameters
         ----------

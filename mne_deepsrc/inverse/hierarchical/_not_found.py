@@ -6,7 +6,7 @@ from ..._utils.typing import Array
 from ...solvers.evidence._components import Components
 from ...solvers.evidence._sensitivity import least_amplitudes
 from ._currents import CurrentSolver
-from ._evidence import Question, search_components, whitened_components
+from ._evidence import Question, search_components
 from ._selection import Selection
 
 #: The reference response is a Gaussian wave, this share of the window wide at half its height.
@@ -21,10 +21,9 @@ _MARGIN = 2.0
 
 
 def search_with_limits(
-    solver: CurrentSolver, white: Array, nave: float, baseline: Array, question: Question
+    solver: CurrentSolver, components: Components, white: Array, nave: float, question: Question
 ) -> Selection:
-    """Do as ``run_evidence``, and add what the structures without a source could have hidden."""
-    components = whitened_components(solver.table, white, nave, baseline)
+    """Do as ``search_components``, and add what structures without a source could have hidden."""
     found = search_components(solver, components, white, question)
     active = solver.divisions.structure[found.division]
     silent = [name for name in solver.divisions.deep_structures if name not in active]
