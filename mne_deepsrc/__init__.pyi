@@ -54,6 +54,10 @@ from .resolution._planning import read_detection_limits as read_detection_limits
 from .resolution._resolution import Resolution as Resolution
 from .resolution._resolution import compute_resolution as compute_resolution
 from .resolution._resolution import read_resolution as read_resolution
+from .resolution._structure_design import compute_cross_talk as compute_cross_talk
+from .resolution._structure_design import make_structure_filter as make_structure_filter
+from .resolution._structure_filter import StructureFilter as StructureFilter
+from .resolution._structure_filter import read_structure_filter as read_structure_filter
 from .resolution._surrogate import CorticalSurrogate as CorticalSurrogate
 from .resolution._surrogate import compute_cortical_surrogate as compute_cortical_surrogate
 from .resolution._surrogate import read_cortical_surrogate as read_cortical_surrogate
@@ -83,4 +87,10 @@ from .study._recording import Recording as Recording
 from .study._result import StudyResult as StudyResult
 from .study._result import read_study as read_study
 from .study._run import run_study as run_study
+from .study.group._calls import pool_evidence as pool_evidence
+from .study.group._contrast import contrast_conditions as contrast_conditions
+from .study.group._contrast_result import Contrast as Contrast
+from .study.group._contrast_result import read_contrast as read_contrast
+from .study.group._evidence import GroupEvidence as GroupEvidence
+from .study.group._evidence import read_group_evidence as read_group_evidence
 from .workflow._localize import localize as localize

@@ -34,12 +34,15 @@ def read_input(name: str, value: Any) -> Any:
         return read_fif(value)
 
 
-def read_average(recording: Recording, shared: bool) -> mne.Evoked:
-    """Return a copy of the average; ``shared`` says that another condition names the same file."""
+def read_condition(recording: Recording, shared: bool) -> mne.Evoked | mne.BaseEpochs:
+    """Return a copy of the average, or of the epochs if the noise must be estimated from them.
+
+    ``shared`` says that another condition names the same file.
+    """
     data: Any = recording.data
     condition = recording.condition
     if isinstance(data, Path):
-        data = _read_data(data, condition)
+        data = read_data(data, condition)
     if isinstance(data, mne.BaseEpochs):
         try:
             chosen = data[condition]
@@ -48,7 +51,7 @@ def read_average(recording: Recording, shared: bool) -> mne.Evoked:
         chosen.drop_bad()
         if not len(chosen):
             raise ValueError(f"No epoch of {condition!r} is left. Check the rejection limits.")
-        return chosen.average()
+        return chosen.load_data() if recording.noise_cov is None else chosen.average()
     if isinstance(data, mne.Evoked):
         return data.copy()
     averages = [e for e in data if e.kind == "average"]
@@ -62,7 +65,7 @@ def read_average(recording: Recording, shared: bool) -> mne.Evoked:
     return (named or averages)[0]
 
 
-def _read_data(path: Path, condition: str) -> mne.BaseEpochs | list[mne.Evoked]:
+def read_data(path: Path, condition: str) -> mne.BaseEpochs | list[mne.Evoked]:
     """Read epochs or averages, whichever the file holds."""
     with reading(path, "a file of averages or of epochs", "Check the recording's data."):
         content = fif_content(path)

@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 from mne.utils import logger
 
 from .._utils.checks import warn
-from ._inputs import read_average
+from ._inputs import read_condition
 from ._recording import Recording
 from ._subject import WORKER_LOST, Outcome, Plan, Steps, run_subject
 
@@ -31,7 +31,7 @@ def run_recordings(
         if isinstance(recording.data, mne.epochs.EpochsFIF) and not recording.data.preload:
             outcome = Outcome(recording.subject, recording.condition)
             with Steps(plan).reporting(outcome):
-                recording = replace(recording, data=read_average(recording, shared=False))
+                recording = replace(recording, data=read_condition(recording, shared=False))
             if outcome.error:
                 yield outcome
                 continue

@@ -1,6 +1,6 @@
 """The result of a study."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,10 @@ from ..source_space._hierarchy import read_hierarchical_source_space
 from ._fingerprint import file_digest
 from ._folder import RECORDINGS, RESULT, TEMPLATE, read_receipt, recording_file
 from ._morph import MorphedEstimate
+from ._page import write_page
 from ._table import COLUMNS, write_table
+from .group._evidence import GroupEvidence
+from .group._people import Person, pool_people
 
 _OUTDATED = "is missing, or a later run has replaced it. Run the study again, or use read_study."
 
@@ -35,6 +38,7 @@ class StudyResult(Saveable, kind="study"):
     _tables: dict[str, dict[str, Any]]
     _keys: dict[tuple[str, str], dict[str, str]]
     _template_digest: str | None
+    _people: dict[tuple[str, str], Person] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.folder = Path(self.folder)
@@ -106,6 +110,60 @@ class StudyResult(Saveable, kind="study"):
         """
         write_table(fname, self._table(by), overwrite)
 
+    def pool_evidence(self, condition: str | None = None) -> GroupEvidence:
+        """Pool the evidence of all subjects, as :func:`pool_evidence` does. No fit is read.
+
+        A subject that was not fitted is left out, with a warning.
+
+        Parameters
+        ----------
+        condition : str | None
+            The condition. None will do if each subject has only one.
+
+        Returns
+        -------
+        group : GroupEvidence
+            The evidence of the group for each deep structure.
+        """
+        if condition is not None:
+            check_option("condition", condition, self.conditions)
+        elif len(self._keys) > len(self.subjects):
+            raise ValueError(f"The study has the conditions {self.conditions}. Give condition=.")
+        listed = [name for name in self._keys if condition in (None, name[1])]
+        fitted = [name for name in listed if "fit" in self._keys[name]]
+        if any(name not in self._people for name in fitted):
+            raise ValueError(
+                "The study was run by an earlier version, which kept no graded evidence. Run it "
+                "again."
+            )
+        group = pool_people({name[0]: self._people[name] for name in fitted})
+        if failed := [name[0] for name in listed if name not in fitted]:
+            warn(f"The group leaves out subjects that failed: {', '.join(failed)}.")
+        return group
+
+    def write_report(self, fname: PathLike, *, overwrite: bool = False) -> None:
+        """Write one HTML file with each condition's group evidence, and each recording's sources.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file, ending in ``.html``. It holds its figures, and runs no script.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        if Path(fname).suffix.lower() != ".html":
+            raise ValueError(f"fname must end in .html; got {str(fname)!r}.")
+        groups: dict[str, GroupEvidence | str] = {}
+        one_each = len(self._keys) == len(self.subjects) == len(self.conditions)
+        for condition in [None] if one_each else self.conditions:
+            title = condition or ", ".join(self.conditions)
+            try:
+                groups[title] = self.pool_evidence(condition)
+            except ValueError as error:
+                groups[title] = str(error)
+        tables = dict(Recordings=self._table("recording"), Sources=self._table("division"))
+        write_page(fname, groups, tables, overwrite)
+
     def _valid_file(self, subject: str, condition: str, step: str) -> Path:
         name = subject, condition
         if name not in self._keys:
@@ -156,7 +214,8 @@ class StudyResult(Saveable, kind="study"):
         Returns
         -------
         stc : mne.MixedSourceEstimate
-            Magnitudes in Am. It is a surface or volume estimate if the subject's was.
+            Magnitudes of the focal sources in Am, without the diffuse part of the fit. It is a
+            surface or volume estimate if the subject's was.
         """
         self._check_morphed()
         return read_object(self._valid_file(subject, condition, "morph"), MorphedEstimate).to_stc()

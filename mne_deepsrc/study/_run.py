@@ -21,6 +21,7 @@ from ..source_space._hierarchy import (
 )
 from ._fingerprint import file_digest, fingerprint
 from ._folder import RESULT, STATUS, TABLE, TEMPLATE, prepare_folder
+from ._listing import list_recordings
 from ._pool import run_recordings
 from ._recording import Recording
 from ._result import StudyResult
@@ -36,7 +37,7 @@ _RESERVED = frozenset(
 
 @mne.verbose
 def run_study(
-    recordings: Iterable[Recording],
+    recordings: Iterable[Recording | mne.Evoked | mne.BaseEpochs | PathLike] | PathLike,
     folder: PathLike,
     *,
     subjects_dir: PathLike | None = None,
@@ -61,16 +62,20 @@ def run_study(
 
     Parameters
     ----------
-    recordings : list of Recording
-        The subjects and conditions, in the order of the table.
+    recordings : list | path-like
+        The subjects and conditions, each a :class:`Recording`, in the table's order. An Evoked,
+        Epochs or their file stands for one person in each of its conditions, with head and noise
+        worked out as in :func:`localize`. So does each ``-ave.fif`` or ``-epo.fif`` in a folder.
     folder : path-like
         Where results are saved as they come. It is made if need be, and every worker must see it.
     subjects_dir : path-like | None
         FreeSurfer's subjects folder; None means MNE's ``SUBJECTS_DIR``.
     baseline : tuple of (float | None) | None
-        The interval, in s, whose mean is subtracted first. None leaves the data as they are.
+        The interval, in s, whose mean is subtracted first. None leaves the data as they are,
+        or does as :func:`localize` does for a recording whose head or noise is worked out.
     tmin : float | None
-        The start of the fitted window, in s; None is the start of the data.
+        The start of the fitted window, in s; None is the start of the data, or time 0 for a
+        recording whose head or noise is worked out.
     tmax : float | None
         Its end.
     template : str | mne.SourceSpaces | None
@@ -99,14 +104,14 @@ def run_study(
     Returns
     -------
     study : StudyResult
-        The tables, and the way to each fit. It is also saved in ``folder``, with ``table.csv`` and
-        ``recordings.csv``.
+        The tables, the group's evidence and report, and the way to each fit. It is also saved in
+        ``folder``, with ``table.csv`` and ``recordings.csv``.
 
     See Also
     --------
     read_study
     """
-    recordings = _check_recordings(recordings)
+    recordings = list_recordings(recordings)
     check_option("on_failure", on_failure, ("warn", "raise", "ignore"))
     if n_jobs is not None and check_number("n_jobs", n_jobs, integer=True) == 0:
         raise ValueError("n_jobs cannot be 0. Give a number of processes, or -1 for every core.")
@@ -141,21 +146,6 @@ def run_study(
     study.write_table(plan.folder / STATUS, by="recording", overwrite=True)
     _report(outcomes, plan.folder, on_failure)
     return study
-
-
-def _check_recordings(recordings: Any) -> list[Recording]:
-    check_type("recordings", recordings, Iterable, "Give a list of Recording.")
-    recordings, seen = list(recordings), set()
-    if not recordings:
-        raise ValueError("recordings is empty. Give at least one Recording.")
-    for recording in recordings:
-        check_type("Each of recordings", recording, Recording)
-        if (recording.subject, recording.condition) in seen:
-            raise ValueError(
-                f"{recording!r} is listed twice. Give each run a condition of its own."
-            )
-        seen.add((recording.subject, recording.condition))
-    return recordings
 
 
 def _check_interval(name: str, interval: Any) -> tuple[float | None, float | None]:
@@ -214,6 +204,7 @@ def _assemble(outcomes: list[Outcome], folder: Path, template_digest: str | None
         _tables={by: make_columns(by, rows[by], template_digest is not None) for by in COLUMNS},
         _keys={(o.subject, o.condition): o.keys for o in outcomes},
         _template_digest=template_digest,
+        _people={(o.subject, o.condition): o.person for o in outcomes if o.person},
     )
 
 

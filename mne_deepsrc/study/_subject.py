@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from ..forward._division import make_division_forward
 from ..inverse.hierarchical._calls import fit_hierarchical_sp
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
-from ..inverse.hierarchical._operator import make_hierarchical_operator
+from ..inverse.hierarchical._operator import HierarchicalOperator, make_hierarchical_operator
 from ..io._atomic import FileInUseError
 from ..io._files import read_object, write_object
 from ..source_space._anatomy import subject_folder
@@ -25,14 +26,20 @@ from ..source_space._hierarchy import (
     setup_hierarchical_source_space,
 )
 from ..source_space._part import KEY
+from ..workflow._cache import Cache
+from ..workflow._data import prepare_data
+from ._automatic import plan_recording_head
 from ._fingerprint import anatomy_fingerprint, fingerprint
 from ._folder import CACHE, TEMPLATE, count_start, read_receipt, recording_file, save_with_receipt
-from ._inputs import read_average, read_input
+from ._inputs import read_condition, read_input
 from ._morph import MORPH_REVISION, Morpher
-from ._recording import Recording
+from ._recording import Recording, has_head
 from ._table import TEMPLATE_COLUMNS, fit_rows
+from .group._people import Person
 
-OPERATOR_OPTIONS = ("rank", "energy")
+OPERATOR_OPTIONS = ("rank", "energy", "artifacts")
+# Part of each fit's fingerprint. Fits without it have no graded evidence, and must not be resumed.
+_FIT_REVISION = 1
 # Warning filters, MNE's log level and BLAS threads belong to the whole process.
 _ONE_AT_A_TIME = threading.Lock()
 # Dask starts a task again when its worker dies, and joblib never returns if Dask gives up, by
@@ -57,6 +64,21 @@ class Plan:
     template_key: str | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What one fit is made from. ``forward`` gives the forward only when it is needed."""
+
+    evoked: mne.Evoked
+    window: tuple[float | None, float | None]
+    noise_cov: mne.Covariance
+    cov_key: str
+    forward: Callable[[], mne.Forward]
+    fwd_key: str
+    subject: str | None
+    subjects_dir: Path | None
+    assumptions: list[str]
+
+
 @dataclass
 class Outcome:
     """What became of one recording. ``keys`` has the fingerprint of each file that is valid."""
@@ -68,6 +90,7 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     keys: dict[str, str] = field(default_factory=dict)
+    person: Person | None = None
 
 
 def run_subject(recordings: list[Recording], plan: Plan, call: str) -> list[Outcome]:
@@ -257,37 +280,73 @@ class Steps:
         outcome.keys[step] = key
         return content["summary"]
 
-    def _run(self, recording: Recording, shared: bool, outcome: Outcome) -> None:
+    def _problem(self, recording: Recording, shared: bool) -> Problem:
+        """Read a recording, and work out what it leaves open."""
         plan = self.plan
-        evoked = read_average(recording, shared)
-        if plan.baseline is not None:
-            evoked.apply_baseline(plan.baseline)
-        evoked.crop(*plan.window)
+        evoked = read_condition(recording, shared)
+        window = plan.window
         cov, cov_key = self._input(recording, "noise_cov")
-        get_fwd, fwd_key, subject = self._forward(recording, evoked.info)
-        fit_key = fingerprint(evoked, cov_key, fwd_key, plan.fit_options)
-
-        def prepare() -> Any:
-            options = {k: v for k, v in plan.fit_options.items() if k in OPERATOR_OPTIONS}
+        assumptions: list[str] = []
+        if cov is None or not has_head(recording):
+            start = 0.0 if window[0] is None else window[0]
+            data = prepare_data(evoked, start, window[1], cov, plan.baseline or "auto")
+            evoked = data.evoked
+            window = data.tmin, data.tmax
+            cov = data.noise_cov
+            cov_key = fingerprint(cov)
+            assumptions = data.assumptions
+        elif plan.baseline is not None:
+            evoked.apply_baseline(plan.baseline)
+        if has_head(recording):
+            forward, key, subject = self._forward(recording, evoked.info)
             root = self._anatomy_folder(subject)
+        else:
+            options = plan.source_options | plan.forward_options
+            head, key = plan_recording_head(recording, data.sensors, plan.subjects_dir, options)
+            make = partial(head.make_forward, Cache(plan.resume and plan.folder / CACHE))
+            forward = partial(self._remember, "fwd", key, make)
+            subject = head.folder.name
+            root = head.folder.parent
+            assumptions = [*head.assumptions, *assumptions]
+        return Problem(evoked, window, cov, cov_key, forward, key, subject, root, assumptions)
+
+    def _fit(self, problem: Problem) -> tuple[HierarchicalFit, dict[str, Any]]:
+        """Return the fit, and what the tables and the group need of it."""
+        given = self.plan.fit_options
+        info = problem.evoked.info
+        root = problem.subjects_dir
+
+        def prepare() -> HierarchicalOperator:
+            options = {k: v for k, v in given.items() if k in OPERATOR_OPTIONS}
             return make_hierarchical_operator(
-                evoked.info, get_fwd(), cov, subjects_dir=root, **options
+                info, problem.forward(), problem.noise_cov, subjects_dir=root, **options
             )
 
-        def fit() -> tuple[HierarchicalFit, Any]:
-            op = self._remember("operator", fingerprint(evoked.info, cov_key, fwd_key), prepare)
-            options = {k: v for k, v in plan.fit_options.items() if k not in OPERATOR_OPTIONS}
-            result = fit_hierarchical_sp(evoked, op, **options)
-            return result, fit_rows(result)
+        op = self._remember(
+            "operator", fingerprint(info, problem.cov_key, problem.fwd_key), prepare
+        )
+        options: dict[str, Any] = dict(zip(("tmin", "tmax"), problem.window))
+        options |= {k: v for k, v in given.items() if k not in OPERATOR_OPTIONS}
+        fit = fit_hierarchical_sp(problem.evoked, op, **options)
+        fit.assumptions = [*problem.assumptions, *fit.assumptions]
+        fit.subjects_dir = None if root is None else str(root)
+        return fit, dict(rows=fit_rows(fit), person=Person.from_fit(fit))
 
-        outcome.rows = self._saved(outcome, "fit", fit_key, fit)
+    def _run(self, recording: Recording, shared: bool, outcome: Outcome) -> None:
+        plan = self.plan
+        problem = self._problem(recording, shared)
+        inputs = problem.evoked, problem.window, problem.cov_key, problem.fwd_key
+        fit_key = fingerprint(*inputs, plan.fit_options, _FIT_REVISION)
+        saved = self._saved(outcome, "fit", fit_key, partial(self._fit, problem))
+        outcome.rows = saved["rows"]
+        outcome.person = saved["person"]
         if plan.template_key is None:
             return
 
         def make_morpher() -> Morpher:
             template = read_hierarchical_source_space(plan.folder / TEMPLATE)
             return Morpher(
-                get_fwd()["src"],
+                problem.forward()["src"],
                 template,
                 plan.subjects_dir,
                 plan.morph_options,
@@ -296,9 +355,10 @@ class Steps:
             )
 
         def morph() -> Any:
-            morpher = self._remember("morpher", fwd_key, make_morpher)
+            morpher = self._remember("morpher", problem.fwd_key, make_morpher)
             return morpher(read_hierarchical_fit(self._file(outcome, "fit.h5")))
 
+        subject = problem.subject
         anatomy = self.anatomy_key(subject) if subject and self._anatomy_folder(subject) else None
         key = fingerprint(fit_key, plan.template_key, anatomy, plan.morph_options, MORPH_REVISION)
         for by, centres in self._saved(outcome, "morph", key, morph).items():

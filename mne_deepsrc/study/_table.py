@@ -25,7 +25,7 @@ COLUMNS: dict[str, dict[str, Any]] = dict(
     recording=_NAMES
     | dict(status=str)
     | dict.fromkeys("nave gof_percent n_cortical n_deep deep_log_bayes_factor".split(), float)
-    | dict(warnings=str, error=str),
+    | dict(warnings=str, error=str, assumptions=str),
 )
 # Spreadsheets run a cell that starts with one of these as a formula.
 _FORMULA = ("=", "+", "-", "@")
@@ -52,6 +52,7 @@ def fit_rows(fit: HierarchicalFit) -> dict[str, list[dict[str, Any]]]:
             n_cortical=len(fit.support) - n_deep,
             n_deep=n_deep,
             deep_log_bayes_factor=fit.log_bayes_factor,
+            assumptions=" ".join(fit.assumptions),
         )
     ]
     return rows

@@ -15,11 +15,13 @@ from .. import tiny_head as tiny
 from ..equality import assert_same
 
 FILES = {
+    "read_contrast": "contrast.h5",
     "read_cortical_surrogate": "cortical-surrogate.h5",
     "read_detection_limits": "detection-limits.h5",
     "read_dipole_confidence": "confidence-dipole.h5",
     "read_division_forward": "division-fwd.h5",
     "read_divisions": "divisions.h5",
+    "read_group_evidence": "group-evidence.h5",
     "read_hierarchical_fit": "hierarchical-fit.h5",
     "read_hierarchical_operator": "hierarchical-operator.h5",
     "read_hierarchical_source_space": "hierarchical-src.h5",
@@ -30,6 +32,7 @@ FILES = {
     "read_simulation_truth": "simulation_truth.h5",
     "read_sparse_priors": "sparse-priors.h5",
     "read_sparse_priors_fit": "sparse-priors-fit.h5",
+    "read_structure_filter": "structure-filter.h5",
     "read_study": "study.h5",
 }
 THALAMUS = tiny.DEEP["Left-Thalamus-Proper"][1]

@@ -234,10 +234,10 @@ def test_bad_lists_and_recordings(run, recordings, tmp_path):
         with pytest.raises((ValueError, TypeError), match=message):
             run(listed, tmp_path)
     for change, message in (
-        (dict(bem=None), "no head model"),
+        (dict(bem=None, src="a-src.fif"), "no head model"),
         (dict(fwd="a-fwd.fif"), "already holds"),
         (dict(subject=1), "subject must be str"),
-        (dict(noise_cov=None), "noise_cov must be Covariance"),
+        (dict(noise_cov=1), "noise_cov must be Covariance"),
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             replace(first, **change)

@@ -30,6 +30,9 @@ def apply_hierarchical_sp_epochs(
     The mean of the vector estimates is the estimate of the epochs' mean.
     :meth:`HierarchicalFit.get_time_courses` gives the sources' courses in far less memory.
 
+    Cortex that was not in the fit leaks into its deep sources, so their currents here are no new
+    evidence. See :func:`compute_cross_talk` and :func:`make_structure_filter`.
+
     Parameters
     ----------
     epochs : mne.Epochs
@@ -74,6 +77,9 @@ def apply_hierarchical_sp_raw(
     verbose: Verbose = None,
 ) -> Any:
     """Pass continuous data through the linear filter of a fit.
+
+    Cortex that was not in the fit leaks into its deep sources, so their currents here are no new
+    evidence. See :func:`compute_cross_talk` and :func:`make_structure_filter`.
 
     Parameters
     ----------

@@ -1,0 +1,1 @@
+"""Evidence pooled over people, and contrasts between conditions."""
