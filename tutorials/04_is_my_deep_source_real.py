@@ -109,14 +109,14 @@ for ax in axes:
     ax.axhline(fit.deep_threshold, color="gray", linestyle="--", label="Threshold")
 axes[0].set_yscale("symlog", linthresh=10)
 axes[0].set_yticks([-10, 0, 10, 100], ["-10", "0", "10", "100"])
-axes[0].set(ylabel="Log Bayes factor", ylim=(-20, 250))
+axes[0].set(ylabel="Log Bayes factor", ylim=(-20, 500))
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 plt.show()
 
 # %%
-# With the default, the evidence for the thalamus levels off, and the control stays far under the
-# threshold. With the head taken as exact, more trials make things worse: the search explains the
-# forward's errors with sources that are not there, and the control climbs towards the threshold.
+# The evidence for the thalamus grows with the trials, and the control stays far under the
+# threshold. But look at the printed counts: there are three true sources. With the head taken as
+# exact, more trials bring several more, which only stand for the errors of the forward.
 # Raise ``model_error`` if your head model is poor, and never lower it to get a result.
 #
 # What to report
