@@ -2,138 +2,109 @@
 Is the thalamus active across a group?
 ======================================
 
-*One deep source in one person may be chance. Does it recur?*
+*Single fits disagree. What do twelve people show together?*
 
-A result worth publishing is found across people, and is absent where it should be. This tutorial
-takes six subjects in two conditions to one table and one map.
-
-Every subject is fitted in their own anatomy, since a millimetre of geometry matters to a deep
-source. The results meet afterwards: by the structure's name in the table, and by morphing in the
-map.
+Deep sources are weak, so most claims about them are claims about a group. This tutorial pools
+twelve people, compares two conditions, and ends with a sentence and a figure for a paper.
 """
 
 # %%
-# Six subjects
-# ------------
-# Three have the template's head, and three a head that is 8% smaller. In the "attend" condition a
-# thalamic response precedes the cortical one, except in the last subject. In "ignore" there is only
-# the cortex. The averages go into files, as they would after your own preprocessing.
+# Twelve people
+# -------------
+# In the "attend" condition, a weak thalamic response precedes the cortical one. In "ignore" there
+# is only the cortex, and it responds less. Each person's cap lies 2 mm from where we believe it
+# does.
 
-import tempfile
-from pathlib import Path
-
-import matplotlib.pyplot as plt
 import mne
 import numpy as np
 
 import mne_deepsrc as ds
 
 mne.set_log_level("warning")
-scratch = tempfile.TemporaryDirectory()
-root = Path(scratch.name)
-subjects_dir = root / "subjects"
-template = ds.datasets.make_template_subject(subjects_dir).name
-mne.scale_mri(template, "small", 0.92, subjects_dir=subjects_dir, labels=False)
-
-info = ds.datasets.make_template_info(eeg=False, sfreq=500)
+folder = ds.datasets.make_template_subject()
+anatomy = dict(subject=folder.name, subjects_dir=folder.parent)
+bem = ds.datasets.make_template_bem()
+info = ds.datasets.make_template_info(meg=None, sfreq=250)
 cov = ds.datasets.make_template_covariance(info)
-times = np.arange(-25, 75) / info["sfreq"]
-early, late = (np.exp(-(((times - t) / 0.012) ** 2)) for t in (0.03, 0.08))
+
+times = np.arange(-25, 40) / info["sfreq"]
+early, late = (np.exp(-(((times - t) / 0.015) ** 2)) for t in (0.04, 0.1))
 sources = [
     ds.CorticalSource(30e-9 * late, pos=(-0.04, -0.025, 0.052), coord_frame="mni", area=300),
-    ds.DeepSource(120e-9 * early, structure="Left-Thalamus", volume=1800, ori=(0, 1, 0)),
+    ds.DeepSource(25e-9 * early, structure="Left-Thalamus", volume=1800, ori=(0, 1, 0)),
 ]
 
 rng = np.random.default_rng(0)
-recordings = []
-for anatomy, numbers in ((template, (1, 2, 3)), ("small", (4, 5, 6))):
-    bem = mne.make_bem_solution(mne.make_bem_model(anatomy, 3, (0.3,), subjects_dir))
+attend, ignore = [], []
+for _ in range(12):
     _, truth = ds.simulate_sources(
-        info, "fsaverage", bem, sources, subject=anatomy, subjects_dir=subjects_dir, tmin=times[0]
+        info, "fsaverage", bem, sources, coreg_error=(2, 1.5), tmin=times[0], rng=rng, **anatomy
     )
-    for number in numbers:
-        subject, averages = f"sub-{number:02}", []
-        for condition in ("attend", "ignore"):
-            gains = rng.uniform(0.7, 1.3, (2, 1))
-            gains[1] *= condition == "attend" and number != 6
-            own = truth.with_waveforms(gains * truth.waveforms)
-            averages.append(own.make_evoked(cov, nave=600, rng=rng))
-            averages[-1].comment = condition
-        fname = root / f"{subject}-ave.fif"
-        mne.write_evokeds(fname, averages)
-        recordings += [
-            ds.Recording(subject, name, fname, cov, trans="fsaverage", bem=bem, anatomy=anatomy)
-            for name in ("attend", "ignore")
-        ]
+    own = rng.uniform(0.7, 1.3, (2, 1)) * truth.waveforms
+    for averages, gains in ((attend, [[1], [1]]), (ignore, [[0.7], [0]])):
+        averages.append(truth.with_waveforms(gains * own).make_evoked(cov, nave=200, rng=rng))
 
 # %%
-# Run the study
-# -------------
-# One call sets up the source spaces and forwards, fits each recording and morphs it. Real studies
-# have accidents, so we hide one subject's file first. The failure is reported, and the rest go on.
+# One person at a time
+# --------------------
+# These people share a template and a covariance, so one operator serves them all. Yours may each
+# have their own head and sensors.
 
-hidden = (root / "sub-02-ave.fif").rename(root / "hidden")
-options = dict(subjects_dir=subjects_dir, tmin=0, tmax=0.12, template=template)
-options["morph_options"] = dict(zooms=8)  # a coarse registration will do for these smooth heads
-study = ds.run_study(recordings, root / "study", on_failure="ignore", **options)
-print(study)
-print(list(study.failures))
-
-# %%
-# With the file back, the same call computes only what is missing. It would also notice any change
-# in the data, the anatomy or the options. Add ``n_jobs`` to run subjects side by side, or see
-# :ref:`studies` for a cluster.
-
-hidden.rename(root / "sub-02-ave.fif")
-study = ds.run_study(recordings, root / "study", **options)
-status = study.to_data_frame(by="recording")
-print(status[["subject", "condition", "status", "n_cortical", "n_deep"]])
+src = ds.setup_hierarchical_source_space(**anatomy)
+fwd = ds.make_division_forward(info, "fsaverage", src, bem)
+operator = ds.make_hierarchical_operator(info, fwd, cov)
+fits = [ds.fit_hierarchical_sp(evoked, operator, tmin=0) for evoked in attend]
+print([fit.deep_structures for fit in fits])
 
 # %%
-# The table
-# ---------
-# There is a row for every structure in every recording, active or not, so that a count has the
-# right denominator.
+# Some fits find nothing, and some name a neighbour. Every fit also keeps its graded evidence for
+# every structure, and :func:`~mne_deepsrc.pool_evidence` adds that up.
 
-table = study.to_data_frame()
-deep = table[table["deep"]]
-columns = ["subject", "structure", "log_bayes_factor", "peak_time_s", "peak_nAm"]
-print(deep.loc[deep["active"], columns].round(3))
-print(deep.pivot_table("active", "structure", "condition", aggfunc="sum"))
+group = ds.pool_evidence(fits)
+print(group.to_data_frame().nlargest(3, "probability").round(2).T)
 
 # %%
-# Show each subject's evidence, and not only its mean. A log Bayes factor under the threshold means
-# "not found", which is weaker than "absent".
+# With real recordings, :func:`~mne_deepsrc.run_study` does all of this from a folder of averages,
+# with or without MRIs; see :ref:`studies`.
+#
+# .. code-block:: python
+#
+#     study = ds.run_study("averages", "results")
+#     group = study.pool_evidence("attend")
+#     study.write_report("results/report.html")
+#
+# The time course
+# ---------------
+# A filter reads the thalamus in anyone, found or not. Cortex leaks into it, so look at the
+# cross-talk before you interpret a wave: it is the current that is read for a unit current in a
+# cortical patch.
 
-evidence = status.pivot(index="subject", columns="condition", values="deep_log_bayes_factor")
-fig, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
-for condition, marker, color in (("attend", "o", "#D55E00"), ("ignore", "x", "#0072B2")):
-    ax.plot(evidence.index, evidence[condition], marker, color=color, label=condition)
-ax.axhline(study.get_fit("sub-01", "attend").deep_threshold, color="gray", label="threshold")
-ax.set_ylabel("Log Bayes factor, deep source")
-ax.legend()
-
-# %%
-# The map
-# -------
-# The mean of the morphed estimates shows where the subjects agree. One strong subject can carry a
-# mean, so take the statistics from the table.
-
-mean, src = study.average("attend"), study.get_template_src()
-fig = ds.viz.plot_estimate(mean, src, subjects_dir=subjects_dir, threshold=0.03, show=False)
-
-# %%
-# As NIfTI, the map overlays the template's T1 in any MRI viewer.
-
-image = ds.export_nifti(
-    root / "attend.nii.gz", mean, src, scale=1e9, resolution=2, subjects_dir=subjects_dir
+filters = ds.make_structure_filter(
+    attend[0], operator, structures="Left-Thalamus", fit=fits[0], ori=(0, 1, 0)
 )
-print(image.shape)
-scratch.cleanup()
+print(filters)
+print(filters.apply(attend[0]))
+
+# %%
+# The contrast
+# ------------
+# The cortex differs between the conditions too. A structure is reported only if its course differs
+# and the difference wave has its source there.
+
+contrast = ds.contrast_conditions(attend, ignore, operator, structures="Thalamus", rng=0)
+print(contrast.summary())
+
+# %%
+# For the paper
+# -------------
+# The figure has a row for each person, so a reader sees that no single one carries the result. Red
+# is evidence for the thalamus against the best cortical account, and blue is evidence against it.
+
+print(group.summary())
+fig = ds.viz.plot_group_evidence(group, show=False)
 
 # %%
 # Exercise
 # --------
-# Lower the thalamic current from 120 to 40 nAm. In how many subjects is it still found? Does the
-# map of the mean tell you that number? Then rerun with ``fit_options=dict(model_error=0.3)``, and
-# look at ``status`` to see what was computed again.
+# Pool the fits of "ignore". Then replace one of them with a person whose thalamic current is ten
+# times as large. Does that person change the group's answer?
