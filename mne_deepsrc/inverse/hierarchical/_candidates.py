@@ -212,8 +212,12 @@ def _surroundings(own: Array, position: Array, is_small: Array, settings: Settin
     ranks = np.arange(min(2 * settings.shortlist, len(small))) + 1
     tissue = own[small[KDTree(position[small]).query(centres, ranks)[1]], :_DIPOLE_MODES]
     tissue = tissue.reshape(len(centres), -1, own.shape[2])
-    mixtures = np.linalg.eigh(tissue @ tissue.transpose(0, 2, 1))[1][..., : -N_MODES - 1 : -1]
-    modes = mixtures.transpose(0, 2, 1) @ tissue
+    if tissue.shape[1] > tissue.shape[2]:  # the smaller of the two products is decomposed
+        energy, patterns = np.linalg.eigh(tissue.transpose(0, 2, 1) @ tissue)
+        modes = np.sqrt(energy.clip(0))[..., None] * patterns.transpose(0, 2, 1)
+    else:
+        modes = np.linalg.eigh(tissue @ tissue.transpose(0, 2, 1))[1].transpose(0, 2, 1) @ tissue
+    modes = modes[:, : -N_MODES - 1 : -1]
     modes *= settings.displacement / np.linalg.norm(modes, axis=(1, 2), keepdims=True).clip(1e-12)
     around = np.zeros_like(own)
     around[small, : modes.shape[1]] = modes[cube]
