@@ -10,7 +10,7 @@ from ._evidence import GroupEvidence
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The colours end at a likelihood ratio of 150, beyond which one person adds nothing to a group.
+# The colours reach a likelihood ratio of 150 at least, so that weak evidence stays pale.
 _COLOR_LIMIT = 5.0
 # More names than this would overlap.
 _MOST_NAMES = 60
@@ -30,11 +30,13 @@ def draw_group(group: GroupEvidence, structure: str, axes: Sequence["Axes"]) -> 
     rows = np.arange(count)
     times = 1000 * group.times
     half = max(times[1] - times[0], 1e-3) / 2
+    logs = group.subject_time_evidence[structure]
+    limit = max(_COLOR_LIMIT, float(np.median(logs.max(axis=1))))
     image = over_time.imshow(
-        group.subject_time_evidence[structure],
+        logs,
         cmap="RdBu_r",
-        vmin=-_COLOR_LIMIT,
-        vmax=_COLOR_LIMIT,
+        vmin=-limit,
+        vmax=limit,
         aspect="auto",
         interpolation="nearest",
         extent=(times[0] - half, times[-1] + half, count - 0.5, -0.5),
