@@ -124,7 +124,7 @@ def compute_cross_talk(
     fwd : mne.Forward | HierarchicalOperator
         That of the fit.
     noise_cov : mne.Covariance | None
-        That of the fit. Leave it out with an operator.
+        That of the fit. None takes the one that the operator, or else the fit, holds.
     info : mne.Info
         That of the fitted data.
 
@@ -140,6 +140,9 @@ def compute_cross_talk(
     check_type("fit", fit, HierarchicalFit)
     if not (names := fit.deep_structures):
         raise ValueError("The fit has no deep source. Use make_structure_filter for any structure.")
+    if noise_cov is None and not isinstance(fwd, HierarchicalOperator):
+        own = get_model(fit).whitener
+        noise_cov = mne.Covariance(own.colorer @ own.colorer.T, own.ch_names, [], [], 1)
     op = get_operator(info, fwd, noise_cov, None)
     _check_same_channels(op, fit)
     # Data that hold each whitened direction in turn come out as the filter's weights.
@@ -147,7 +150,7 @@ def compute_cross_talk(
     probe[operator_parts(op).whitener.check_info(info)] = operator_parts(op).whitener.colorer
     courses = fit.get_time_courses(mne.EvokedArray(probe, info, verbose="error"), by="structure")
     weights = np.array([courses[name] for name in names])
-    gains = np.array([structure_lead(op, name) @ own for name, own in zip(names, weights)])
+    gains = np.array([structure_lead(op, name) @ row for name, row in zip(names, weights)])
     orientations = gains / np.linalg.norm(gains, axis=1, keepdims=True)
     return _assemble(op, names, weights, orientations, patch_fields(op))
 

@@ -44,13 +44,7 @@ def read_condition(recording: Recording, shared: bool) -> mne.Evoked | mne.BaseE
     if isinstance(data, Path):
         data = read_data(data, condition)
     if isinstance(data, mne.BaseEpochs):
-        try:
-            chosen = data[condition]
-        except KeyError:
-            raise _no_condition(condition, list(data.event_id)) from None
-        chosen.drop_bad()
-        if not len(chosen):
-            raise ValueError(f"No epoch of {condition!r} is left. Check the rejection limits.")
+        chosen = choose_epochs(data, condition)
         return chosen.load_data() if recording.noise_cov is None else chosen.average()
     if isinstance(data, mne.Evoked):
         return data.copy()
@@ -63,6 +57,18 @@ def read_condition(recording: Recording, shared: bool) -> mne.Evoked | mne.BaseE
     if not named and (shared or len(averages) != 1):
         raise _no_condition(condition, [e.comment for e in averages])
     return (named or averages)[0]
+
+
+def choose_epochs(epochs: mne.BaseEpochs, condition: str) -> mne.BaseEpochs:
+    """Return a copy of a condition's good epochs."""
+    try:
+        chosen = epochs[condition]
+    except KeyError:
+        raise _no_condition(condition, list(epochs.event_id)) from None
+    chosen.drop_bad()
+    if not len(chosen):
+        raise ValueError(f"No epoch of {condition!r} is left. Check the rejection limits.")
+    return chosen
 
 
 def read_data(path: Path, condition: str) -> mne.BaseEpochs | list[mne.Evoked]:

@@ -19,6 +19,8 @@ from ..source_space._hierarchy import (
     setup_hierarchical_source_space,
     write_hierarchical_source_space,
 )
+from ..workflow._rhythm import check_rhythm_options
+from ._band import plan_band
 from ._fingerprint import file_digest, fingerprint
 from ._folder import RESULT, STATUS, TABLE, TEMPLATE, prepare_folder
 from ._listing import list_recordings
@@ -44,6 +46,9 @@ def run_study(
     baseline: tuple[float | None, float | None] | None = None,
     tmin: float | None = None,
     tmax: float | None = None,
+    fmin: float | None = None,
+    fmax: float | None = None,
+    control: str | None = None,
     template: str | mne.SourceSpaces | None = None,
     source_options: Mapping[str, Any] | None = None,
     forward_options: Mapping[str, Any] | None = None,
@@ -78,6 +83,11 @@ def run_study(
         recording whose head or noise is worked out.
     tmax : float | None
         Its end.
+    fmin, fmax : float | None
+        A band, in Hz. Each condition's epochs are then fitted by :func:`fit_oscillation`.
+    control : str | None
+        The condition of each person's epochs that is the band's control, and is not itself fitted.
+        None takes the time before the stimulus.
     template : str | mne.SourceSpaces | None
         The FreeSurfer subject to morph each estimate to, such as ``"fsaverage"``, or a source space
         of it. None does not morph. Morphing deep structures needs the ``morph`` extra.
@@ -126,7 +136,13 @@ def run_study(
         fit_options=_check_options("fit", fit_options, fit_hierarchical_sp, "energy"),
         morph_options=_check_options("morph", morph_options, mne.compute_source_morph),
         resume=bool(resume),
+        band=plan_band(fmin, fmax, control),
     )
+    if plan.band is not None:
+        check_rhythm_options(plan.fit_options, baseline=baseline)
+        recordings = [recording for recording in recordings if recording.condition != control]
+        if not recordings:
+            raise ValueError(f"Every recording is of the control, {control!r}. List another too.")
     check_option("method", plan.fit_options.get("method", "evidence"), ("evidence", "pursuit"))
     prepare_folder(plan.folder)
     template_digest = None

@@ -28,7 +28,9 @@ from ..source_space._hierarchy import (
 from ..source_space._part import KEY
 from ..workflow._cache import Cache
 from ..workflow._data import prepare_data
+from ..workflow._rhythm import Rhythm, fit_rhythm
 from ._automatic import plan_recording_head
+from ._band import Band, read_rhythm
 from ._fingerprint import anatomy_fingerprint, fingerprint
 from ._folder import CACHE, TEMPLATE, count_start, read_receipt, recording_file, save_with_receipt
 from ._inputs import read_condition, read_input
@@ -62,16 +64,25 @@ class Plan:
     morph_options: dict[str, Any]
     resume: bool
     template_key: str | None = None
+    band: Band | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """An average with the window to fit, in s, and its noise."""
+
+    evoked: mne.Evoked
+    window: tuple[float | None, float | None]
+    noise_cov: mne.Covariance
+    cov_key: str
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What one fit is made from. ``forward`` gives the forward only when it is needed."""
 
-    evoked: mne.Evoked
-    window: tuple[float | None, float | None]
-    noise_cov: mne.Covariance
-    cov_key: str
+    data: Average | Rhythm
+    data_key: str
     forward: Callable[[], mne.Forward]
     fwd_key: str
     subject: str | None
@@ -283,6 +294,9 @@ class Steps:
     def _problem(self, recording: Recording, shared: bool) -> Problem:
         """Read a recording, and work out what it leaves open."""
         plan = self.plan
+        if plan.band is not None:
+            rhythm, key = read_rhythm(recording, plan.band, plan.window)
+            return self._with_head(recording, rhythm, key, rhythm.sensors, rhythm.assumptions)
         evoked = read_condition(recording, shared)
         window = plan.window
         cov, cov_key = self._input(recording, "noise_cov")
@@ -297,45 +311,71 @@ class Steps:
             assumptions = data.assumptions
         elif plan.baseline is not None:
             evoked.apply_baseline(plan.baseline)
+        average = Average(evoked, window, cov, cov_key)
+        sensors = evoked.info if has_head(recording) else data.sensors
+        key = fingerprint(evoked, window, cov_key)
+        return self._with_head(recording, average, key, sensors, assumptions)
+
+    def _with_head(
+        self,
+        recording: Recording,
+        data: Average | Rhythm,
+        data_key: str,
+        sensors: mne.Info,
+        assumptions: list[str],
+    ) -> Problem:
+        plan = self.plan
         if has_head(recording):
-            forward, key, subject = self._forward(recording, evoked.info)
+            forward, key, subject = self._forward(recording, sensors)
             root = self._anatomy_folder(subject)
         else:
             options = plan.source_options | plan.forward_options
-            head, key = plan_recording_head(recording, data.sensors, plan.subjects_dir, options)
+            head, key = plan_recording_head(recording, sensors, plan.subjects_dir, options)
             make = partial(head.make_forward, Cache(plan.resume and plan.folder / CACHE))
             forward = partial(self._remember, "fwd", key, make)
             subject = head.folder.name
             root = head.folder.parent
             assumptions = [*head.assumptions, *assumptions]
-        return Problem(evoked, window, cov, cov_key, forward, key, subject, root, assumptions)
+        return Problem(data, data_key, forward, key, subject, root, assumptions)
 
     def _fit(self, problem: Problem) -> tuple[HierarchicalFit, dict[str, Any]]:
         """Return the fit, and what the tables and the group need of it."""
         given = self.plan.fit_options
-        info = problem.evoked.info
+        root = problem.subjects_dir
+        fit: HierarchicalFit
+        if isinstance(problem.data, Rhythm):
+            fwd = problem.forward()
+            fit = fit_rhythm(
+                problem.data, fwd, root, given.get("rank"), given, given.get("artifacts")
+            )
+        else:
+            fit = self._fit_average(problem, problem.data)
+        fit.assumptions = [*problem.assumptions, *fit.assumptions]
+        fit.subjects_dir = None if root is None else str(root)
+        return fit, dict(rows=fit_rows(fit), person=Person.from_fit(fit))
+
+    def _fit_average(self, problem: Problem, average: Average) -> HierarchicalFit:
+        given = self.plan.fit_options
+        info = average.evoked.info
         root = problem.subjects_dir
 
         def prepare() -> HierarchicalOperator:
             options = {k: v for k, v in given.items() if k in OPERATOR_OPTIONS}
             return make_hierarchical_operator(
-                info, problem.forward(), problem.noise_cov, subjects_dir=root, **options
+                info, problem.forward(), average.noise_cov, subjects_dir=root, **options
             )
 
         op = self._remember(
-            "operator", fingerprint(info, problem.cov_key, problem.fwd_key), prepare
+            "operator", fingerprint(info, average.cov_key, problem.fwd_key), prepare
         )
-        options: dict[str, Any] = dict(zip(("tmin", "tmax"), problem.window))
+        options: dict[str, Any] = dict(zip(("tmin", "tmax"), average.window))
         options |= {k: v for k, v in given.items() if k not in OPERATOR_OPTIONS}
-        fit = fit_hierarchical_sp(problem.evoked, op, **options)
-        fit.assumptions = [*problem.assumptions, *fit.assumptions]
-        fit.subjects_dir = None if root is None else str(root)
-        return fit, dict(rows=fit_rows(fit), person=Person.from_fit(fit))
+        return fit_hierarchical_sp(average.evoked, op, **options)
 
     def _run(self, recording: Recording, shared: bool, outcome: Outcome) -> None:
         plan = self.plan
         problem = self._problem(recording, shared)
-        inputs = problem.evoked, problem.window, problem.cov_key, problem.fwd_key
+        inputs = problem.data_key, problem.fwd_key
         fit_key = fingerprint(*inputs, plan.fit_options, _FIT_REVISION)
         saved = self._saved(outcome, "fit", fit_key, partial(self._fit, problem))
         outcome.rows = saved["rows"]

@@ -15,6 +15,8 @@ TEMPLATE_COLUMNS = tuple(f"template_{axis}_mm" for axis in "xyz")
 _MEASURES = dict.fromkeys(
     "probability log_bayes_factor peak_time_s peak_nAm x_mm y_mm z_mm".split(), float
 )
+# Only the fits of a band have this column.
+_POWER = "power_change_nAm2"
 _NAMES = dict(subject=str, condition=str)
 COLUMNS: dict[str, dict[str, Any]] = dict(
     structure=_NAMES
@@ -61,6 +63,8 @@ def fit_rows(fit: HierarchicalFit) -> dict[str, list[dict[str, Any]]]:
 def make_columns(by: str, rows: list[dict[str, Any]], morphed: bool) -> dict[str, Any]:
     """Turn rows into columns, which have the same names and types however few rows there are."""
     kinds = COLUMNS[by] | dict.fromkeys(TEMPLATE_COLUMNS * (morphed and by != "recording"), float)
+    if any(_POWER in row for row in rows):
+        kinds |= {_POWER: float}
     return {
         name: [str(row.get(name, "")) for row in rows]
         if kind is str

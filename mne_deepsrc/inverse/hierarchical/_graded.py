@@ -11,6 +11,7 @@ from ...io._files import Storable
 from ...solvers.evidence._candidates import Kind
 from ...solvers.group._scan import (
     N_TIMES,
+    Waveforms,
     at_times,
     diffuse_evidence,
     leading_modes,
@@ -87,7 +88,7 @@ def grade_evidence(
     found: Selection,
     white: Array,
     ongoing: float,
-    times: Array,
+    times: Array | None,
     model_error: float,
 ) -> GradedEvidence | None:
     """Weigh every structure against its rivals, in what the cortical maps leave of an average.
@@ -95,6 +96,7 @@ def grade_evidence(
     Those maps are removed as they were measured, and so with whatever error the head model has.
     ``white`` is scaled so that the covariance promises noise of variance 1, and ``ongoing`` is the
     brain activity that it left out. Returns None without both cortex and deep structures.
+    With ``times=None``, the columns are a few separate maps, and the evidence is that of any one.
     """
     is_deep = solver.divisions.is_deep
     if is_deep.all() or not is_deep.any():
@@ -115,10 +117,18 @@ def grade_evidence(
         return float(best[0] - max(best[1], diffuse_evidence(pattern[None], spectrum, others)[0]))
 
     maps, courses, owner = _measured_maps(found, white, data)
-    # A wrong trial count or covariance must not make a strong map look weak, or a weak one strong.
-    level = max(np.sqrt(np.mean((data - maps.T @ courses) ** 2)), _LEAST_LEVEL)
-    data /= level
-    maps /= level
+    if times is None:
+        mixtures = np.vstack([courses, np.eye(data.shape[1])])
+        even = np.ones((N_TIMES, len(mixtures)))
+        waveforms = Waveforms(mixtures, even / len(mixtures), even.T / N_TIMES)
+        times = np.zeros(1)
+        white = white.sum(axis=1, keepdims=True)  # a verdict then holds at all times
+    else:
+        waveforms = make_waveforms(len(times))
+        # A wrong trial count or covariance must not make a strong map look weak, or the reverse.
+        level = max(np.sqrt(np.mean((data - maps.T @ courses) ** 2)), _LEAST_LEVEL)
+        data /= level
+        maps /= level
     has_deep = np.bincount(owner, is_deep[found.division], len(maps)) > 0
     is_simple = np.bincount(owner, minlength=len(maps)) <= 1
     is_weak = model_error**2 * ((maps**2).sum(axis=1) - len(data)) < _WEAK_ERROR
@@ -128,7 +138,6 @@ def grade_evidence(
     # Cortex that shares a map with a deep source is known only by its fitted field.
     beside = found.fields[has_deep[owner] & ~is_deep[found.division]] @ table.basis.T / shape
     removed = _span(np.vstack([maps[cortical], beside]))
-    waveforms = make_waveforms(len(times))
     readings = waveforms.courses @ data.T
     # A deep source must lead by more than the share of a field that a wrong head changes. A smaller
     # lead could be the same error in everyone, which would add up.

@@ -84,11 +84,14 @@ class GroupEvidence(Saveable, kind="group evidence"):
         for name in self.deep_structures:
             share, low, high = self.prevalence[name]
             onset, peak, offset = 1000 * np.array(self.timing[name])
+            when = f" from {onset:z.0f} to {offset:z.0f} ms, peaking at {peak:z.0f} ms"
+            if not self.times.any():  # the fits of rhythms have no time
+                when = ""
             lines.append(
                 f"The group of {count} has a source in {name} (probability "
                 f"{_chance(self.structure_probability[name])}, log Bayes factor "
-                f"{self.log_bayes_factor[name]:.1f}) from {onset:z.0f} to {offset:z.0f} ms, "
-                f"peaking at {peak:z.0f} ms, in an estimated {share:.0%} of people (95% interval "
+                f"{self.log_bayes_factor[name]:.1f}){when}, "
+                f"in an estimated {share:.0%} of people (95% interval "
                 f"{low:.0%} to {high:.0%}); {self.found_alone[name].sum()} of the single fits "
                 "report it."
             )

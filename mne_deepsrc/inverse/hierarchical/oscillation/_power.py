@@ -20,6 +20,7 @@ from .._artifacts import Artifacts
 from .._calls import make_fit, one_thread
 from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, search_components
 from .._fit import HierarchicalFit
+from .._graded import grade_evidence
 from .._operator import HierarchicalOperator, build_operator, evidence_solver, operator_parts
 from .._summary import NO_CORTEX, NOT_SPARSE
 from ._background import signal_space
@@ -152,9 +153,15 @@ def fit_conditions(
         contrast = find_contrast(covariances, counts, watched, Settings.max_components)
         white = contrast.patterns.T
         deviations = [whitener @ power.deviations @ whitener.T for power in conditions.powers]
-        maps = (table.basis @ white / measured_errors(contrast, deviations, watched)).T
+        scaled = white / measured_errors(contrast, deviations, watched)
+        maps = (table.basis @ scaled).T
         components = Components(maps, np.linalg.pinv(maps).T, maps[:0], 0.0, float(counts.min()))
         found = search_components(solver, components, white, question)
+        if not len(maps):  # for a group, no change at all is one map that holds nothing
+            scaled = np.zeros((op.rank, 1))
+        found.details["_graded"] = grade_evidence(
+            solver, found, scaled, 0.0, None, question.model_error
+        )
     fit = make_fit(
         found,
         op,

@@ -12,7 +12,8 @@ from ...common._prepare import Whitener
 from ...common._window import window_samples
 from .._artifacts import Artifacts
 from .._calls import make_fit, one_thread
-from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, run_evidence
+from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, search_components, whitened_components
+from .._graded import grade_evidence
 from .._model import each_epoch
 from .._operator import build_operator, evidence_solver, operator_parts
 from .._selection import Selection
@@ -112,7 +113,12 @@ def fit_steady_state(
     levels = np.sqrt(np.bincount(owner, (noise**2).mean(axis=0)) / np.bincount(owner))
     with one_thread():
         scaled = response / np.tile(levels, 2)
-        found = run_evidence(evidence_solver(op), scaled, 1, noise / levels[owner], question)
+        solver = evidence_solver(op)
+        components = whitened_components(solver.table, scaled, 1, noise / levels[owner])
+        found = search_components(solver, components, scaled, question)
+        found.details["_graded"] = grade_evidence(
+            solver, found, scaled, components.ongoing, None, question.model_error
+        )
     period = _period(frequencies, info["sfreq"], len(times))
     fit = make_fit(
         _free_phases(found, response, question.model_error),

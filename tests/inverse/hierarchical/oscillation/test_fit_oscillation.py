@@ -63,6 +63,9 @@ def test_single_trials_follow_the_source(scene, pair, fit):
     filtered = pair[0].copy().filter(4, 8, method="iir")
     course = fit.get_time_courses(filtered, by="structure")[THALAMUS[0]]
     assert abs(np.corrcoef(course.ravel(), scene.theta(1).ravel())[0, 1]) > 0.8
+    filters = ds.compute_cross_talk(fit, scene.fwd, info=scene.info)
+    np.testing.assert_allclose(filters.apply(filtered).get_data()[:, 0], course, atol=1e-14)
+    assert 0 < filters.cross_talk[THALAMUS[0]][0] < 1
 
 
 @pytest.mark.parametrize("lag", [0, np.pi / 2, np.pi])

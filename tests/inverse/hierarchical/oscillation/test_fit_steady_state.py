@@ -37,6 +37,12 @@ def test_amplitude_and_phase(scene, epochs, averaged, tmp_path):
     assert "° at 40.3 Hz" in fit.summary()
 
 
+def test_a_group_pools_its_responses(scene):
+    people = [scene.epochs(seed, 10, thalamus=wave(20, 40, 90 * seed)) for seed in range(4)]
+    fits = [ds.fit_steady_state(epochs, scene.fwd, freqs=40) for epochs in people]
+    assert ds.pool_evidence(fits).deep_structures == ["Left-Thalamus-Proper"]
+
+
 def test_three_sources_have_three_phases(scene):
     truth = dict(thalamus=(25, 10), left=(10, 70), right=(10, 130))
     currents = {name: wave(size, 40, phase) for name, (size, phase) in truth.items()}
