@@ -31,8 +31,10 @@ def baseline_samples(evoked: mne.Evoked) -> Array:
     A stimulus artifact is left out.
     """
     times = evoked.times
-    before = quiet_samples(evoked) & (times < 0)
+    # A FIF file rounds times, so the sample at 0 may lie just before it.
+    half = 0.5 / evoked.info["sfreq"]
+    before = quiet_samples(evoked) & (times < -half)
     if evoked.baseline is None:
-        return before & (times[-1] > 0)
+        return before & (times[-1] > half)
     start, end = evoked.baseline
-    return before & (times >= start) & (times <= end)
+    return before & (times >= start - half) & (times <= end + half)
