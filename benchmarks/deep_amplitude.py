@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 from _harness import start
-from deep_common import KINDS, ROOT, STRUCTURES, Scenario, print_table
+from deep_common import CACHE, KINDS, STRUCTURES, Scenario, print_table
 from deep_peers import AS_RETURNED, ENTRIES, judge, run, tune
 from scipy import stats
 
@@ -58,8 +58,8 @@ def main():
     for ax in axes[:, 0]:
         ax.set_ylabel("Found within 15 mm (%)")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    (ROOT / "doc" / "_static").mkdir(exist_ok=True)
-    figure.savefig(ROOT / "doc" / "_static" / "deep_amplitude.png", dpi=100)
+    (CACHE / "doc" / "_static").mkdir(exist_ok=True)
+    figure.savefig(CACHE / "deep_amplitude.png", dpi=100)
     print_table(f"Found of {N_TRIALS} at {CURRENTS} nAm", ["Solver", *KINDS], rows)
 
 

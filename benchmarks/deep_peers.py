@@ -29,7 +29,7 @@ class Entry:
 
 
 ENTRIES = {
-    "evidence": Entry(solvers.hierarchical, [dict(method="evidence")], 0, 132),
+    "evidence": Entry(solvers.hierarchical, [dict(method="evidence")], 0, 44),
     "TRAP-MUSIC": Entry(solvers.trap_music, [dict(n_dipoles=n) for n in (4, 5, 6)], 22, 132),
     "mixed_norm": Entry(solvers.irmxne, [dict(alpha=a, loose=0.2) for a in (2, 4, 8)], 11, 44),
     "gamma_map": Entry(solvers.gamma, [dict(alpha=a, loose=0.2) for a in (3, 8)], 11, 44),
@@ -102,25 +102,22 @@ def tune(name, sensors):
 def compare(sensors, names):
     detection, quality, choices = [], [], []
     scenario = Scenario(sensors=sensors, current=DEEP_CURRENT[sensors])
-    ours = run_pairs("evidence", dict(method="evidence"), scenario, ENTRIES["evidence"].n_test)
     for name in names:
         (setting, reading), n_pairs = tune(name, sensors), ENTRIES[name].n_test
         tests, controls = run_pairs(name, setting, scenario, n_pairs)
         reported, found, error, correlation = judge(tests, *reading)
-        our_found = judge(ours[0][:n_pairs], *AS_RETURNED)[1]
         hindsight = max(hits for _, hits, alarms in _readings(tests, controls) if alarms <= 0.05)
         row = [name, n_pairs, share(found), share(judge(controls, *reading)[0])]
-        row += [f"{100 * hindsight:.0f}", f"{sum(our_found & ~found)} : {sum(found & ~our_found)}"]
-        detection.append(row if name != "evidence" else [*row[:4], "", ""])
+        detection.append([*row, "" if name == "evidence" else f"{100 * hindsight:.0f}"])
         if name == "pursuit":
             shares = judge(tests, *AS_RETURNED)[1], judge(controls, *AS_RETURNED)[0]
-            detection.append(["pursuit, as returned", n_pairs, *map(share, shares), "", ""])
+            detection.append(["pursuit, as returned", n_pairs, *map(share, shares), ""])
         cortex = np.concatenate([record["cortex"] for record in tests])
         seconds = median([record["seconds"] for record in tests], 2)
         errors = median(1000 * error[reported], 1, interval=True)
         quality.append([name, errors, median(correlation[found], 2, True), share(cortex), seconds])
         choices.append([name, setting, reading[0], f"{reading[1]:.2g}"])
-    header = ["Solver", "Pairs", "Found", "False alarms", "Hindsight", "Only ours : only its"]
+    header = ["Solver", "Pairs", "Found", "False alarms", "Hindsight"]
     print_table(f"{sensors}: detection", header, detection)
     header = ["Solver", "Error (mm)", "Waveform", "Cortex", "Seconds"]
     print_table(f"{sensors}: quality", header, quality)
