@@ -29,7 +29,12 @@ folder = ds.datasets.make_template_subject()
 info = ds.datasets.make_template_info(eeg=False)
 bem = ds.datasets.make_template_bem(conductivity=[0.3])
 src = ds.setup_hierarchical_source_space(
-    folder.name, folder.parent, levels=(1, 2), cortex_spacing=8, deep_spacing=4
+    folder.name,
+    folder.parent,
+    levels=(1, 2),
+    cortex_spacing=8,
+    deep_spacing=4,
+    structures="paper",
 )
 fwd = ds.make_division_forward(info, "fsaverage", src, bem)
 op = ds.make_hierarchical_operator(info, fwd, mne.make_ad_hoc_cov(info))

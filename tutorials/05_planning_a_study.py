@@ -29,7 +29,9 @@ subject, subjects_dir = folder.name, folder.parent
 info = ds.datasets.make_template_info(sfreq=250.0)
 bem = ds.datasets.make_template_bem()
 noise_cov = ds.datasets.make_template_covariance(info)
-src = ds.setup_hierarchical_source_space(subject, subjects_dir, cortex_spacing=8, deep_spacing=4)
+src = ds.setup_hierarchical_source_space(
+    subject, subjects_dir, structures="paper", cortex_spacing=8, deep_spacing=4
+)
 fwd = ds.make_division_forward(info, "fsaverage", src, bem)
 op = ds.make_hierarchical_operator(info, fwd, noise_cov)
 
