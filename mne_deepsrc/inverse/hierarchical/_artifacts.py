@@ -17,10 +17,13 @@ _REMEDY = "Give a dict such as dict(blinks=eog_projs), of projectors or of an Ev
 _REMOVED = 0.02
 
 
-def artifact_modes(info: mne.Info, whitener: Whitener, own: Artifacts | None) -> dict[str, Array]:
+def artifact_modes(
+    info: mne.Info, whitener: Whitener, to_head: Array, own: Artifacts | None
+) -> dict[str, Array]:
     """Return the candidates of each organ and of the user's patterns, (n, 2 * N_MODES, rank).
 
     How strongly an organ shows in each type of sensor is not known, so each type is a candidate.
+    ``to_head`` is as in ``outside_fields``.
     """
     types = np.array(whitener.ch_types)
     sensors = [types == kind for kind in sorted(set(types))]
@@ -28,7 +31,7 @@ def artifact_modes(info: mne.Info, whitener: Whitener, own: Artifacts | None) ->
         sensors.append(types != "eeg")
     groups = {
         name: [fields * chosen for chosen in sensors]
-        for name, fields in outside_fields(info, whitener.ch_names).items()
+        for name, fields in outside_fields(info, whitener.ch_names, to_head).items()
     }
     if own is not None:
         check_type("artifacts", own, Mapping, _REMEDY)

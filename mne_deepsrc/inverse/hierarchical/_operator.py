@@ -10,6 +10,7 @@ import numpy as np
 from ..._utils.checks import check_number, check_size, check_type
 from ..._utils.typing import Array, PathLike, Verbose
 from ...forward._modes import N_MODES, Modes, division_modes, point_modes
+from ...forward._outside import template_to_mri
 from ...io._files import Saveable, read_object
 from ...solvers._pursuit import coherence_threshold
 from ...solvers.evidence._settings import Settings
@@ -159,9 +160,10 @@ def build_operator(
     n_values = 3 * fwd["nsource"] * fwd["nchan"]
     check_size("The number of gain values", n_values, _MAX_GAIN_VALUES, "Use a coarser spacing.")
     whitener = make_whitener(info, noise_cov, fwd=fwd, rank=rank)
-    outside = artifact_modes(info, whitener, artifacts)
     layout = SourceLayout.from_forward(fwd)
     divisions = get_divisions(fwd, subjects_dir=subjects_dir)
+    to_head = layout.mri_head_t @ template_to_mri(divisions)
+    outside = artifact_modes(info, whitener, to_head, artifacts)
     points = point_modes(whitener.whiten_forward(fwd), divisions, layout.mri_head_t)
     modes = division_modes(points, divisions)
     deep_points = points.take(divisions.deep_points)
