@@ -3,10 +3,9 @@
 import mne
 import numpy as np
 import pytest
-from mne_deepsrc.inverse.hierarchical._timing import active_span
 
 import mne_deepsrc as ds
-from mne_deepsrc.inverse.hierarchical._summary import name_place
+from mne_deepsrc.inverse.hierarchical._table import active_span, name_place
 
 SFREQ = 500.0
 TIMES = np.arange(-50, 100) / SFREQ
