@@ -15,7 +15,7 @@ from .._utils.tables import html_table
 from ..forward._geometry import read_trans
 from ..inverse.common._prepare import make_whitener
 from ..inverse.hierarchical._fit import HierarchicalFit, get_model
-from ..io._files import atomic_write
+from ..io._files import atomic_write, write_estimate
 from ..source_space._anatomy import load_image, subject_file, subject_folder
 from ..workflow._cache import Cache
 from ..workflow._data import Data
@@ -152,8 +152,8 @@ def _image(args: Namespace, folder: Path) -> Any:
 
 def _save(fit: HierarchicalFit, fwd: mne.Forward, paths: dict[str, Path], args: Namespace) -> None:
     fit.save(paths["fit"], args.overwrite)
-    with atomic_write(paths["stc"], args.overwrite) as scratch:
-        fit.to_stc(pick_ori="vector" if args.vector else None).save(scratch)
+    stc = fit.to_stc(pick_ori="vector" if args.vector else None)
+    write_estimate(paths["stc"], stc, args.overwrite)
     # MNE needs the estimate's own points to morph or plot it. They are saved in the MRI frame.
     src = fwd["src"].copy()
     for space in src:
