@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_deepsrc as ds
 from mne_deepsrc.forward._fields import FieldModel
+from mne_deepsrc.workflow._placement import place_by_fit
 
 CENTRE = np.array([0, 0.01, 0.045])
 TRUE = np.array([-0.038, 0.012, 0.078])
@@ -99,18 +100,19 @@ def test_bad_head_error(cap, head, fwd):
 
 
 def test_real_stimulated_contacts(real_data, subject, subjects_dir, bem):
-    """The strongest point alone, and with no fit of the template to the electrodes."""
+    """The strongest point, with the template fitted to the electrodes as localize fits it."""
     folder = real_data / "recordings" / "stimulation"
     gray = ds.setup_gray_matter_source_space(subject, pos=6.0, subjects_dir=subjects_dir)[0]
     gaps = []
     for name, known in json.loads((folder / "truth.json").read_text()).items():
         evoked = mne.read_evokeds(folder / f"{name}-ave.fif", 0)
         noise = 1e-6 * known["noise_uV"] * evoked.nave**0.5
-        model = FieldModel(evoked.info, "fsaverage", bem)
+        placement = place_by_fit(evoked.info, subjects_dir / subject, scalable=False)
+        model = FieldModel(placement.info, placement.mri_head_t, bem)
         pos = mne.transforms.apply_trans(model.mri_head_t, gray["rr"][gray["vertno"]])
         pos = pos[model.inside(pos, 0.002)]
         fwd = ds.make_forward_from_array(evoked.info, None, pos, model.gain(pos))
         cov = mne.make_ad_hoc_cov(evoked.info, dict(eeg=noise))
         peak = pos[ds.apply_sparse_priors(evoked, fwd, cov, rng=0).data.argmax()]
         gaps.append(np.linalg.norm(1e3 * peak - known["head_mm"]))
-    assert np.median(gaps) < 20 and np.sum(np.less(gaps, 30)) >= 4
+    assert np.median(gaps) < 20 and max(gaps) < 30
