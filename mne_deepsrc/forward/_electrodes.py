@@ -62,6 +62,7 @@ def electrode_positions(info: mne.Info) -> dict[str, Array]:
     return {name: p for name, p in places.items() if np.isfinite(p).all() and p.any()}
 
 
+@cache
 def site_name(channel: str) -> str:
     """Return the form in which electrode names are compared: "EEG Fp1-REF" and "Fp1." are "fp1"."""
     name = re.sub(r"^eeg[ _]+(?=[a-z])", "", channel.lower())

@@ -7,11 +7,12 @@ from scipy import sparse
 
 from .._utils.typing import Array
 from ..io._files import Storable
+from ..solvers.common._leading import leading_mixtures, rough_leading_mixtures
 from ..source_space._divisions import Divisions
 
 # A dipole has three field patterns, and an extended source adds five of the next order.
 N_MODES = 8
-# Singular values this far below the first are rounding error of their Gram matrix.
+# A spread of normals under this is rounding error: the tissue is flat in that direction.
 _ROUNDING = 1e-6
 # Groups of equal size are decomposed together, this many values at a time to stay in the cache.
 _BATCH_VALUES = 200_000
@@ -73,18 +74,20 @@ class Modes(Storable, kind="modes"):
             np.r_[self.energy, np.einsum("gmr,gmr->g", fields, fields)],
         )
 
-    def merge(self, weights: sparse.csr_array, n_of_each: int = N_MODES) -> "Modes":
-        """Return the modes of weighted unions of groups, from ``n_of_each`` modes of a member.
+    def merge(self, weights: sparse.csr_array, n_of_each: int | None = None) -> "Modes":
+        """Return the modes of weighted unions of groups.
 
-        A union of one member keeps all its modes.
+        With ``n_of_each``, they are found roughly, from that many modes of each member. A union of
+        one member keeps all its modes.
         """
+        decompose = leading_mixtures if n_of_each is None else rough_leading_mixtures
         n_modes = self.fields.shape[1]
         sizes = np.diff(weights.indptr)
         fields = np.zeros((len(sizes), N_MODES, self.fields.shape[2]))
         entries = []
         for size in np.unique(sizes):
             same = np.flatnonzero(sizes == size)
-            n_used = n_modes if size == 1 else min(n_of_each, n_modes)
+            n_used = n_modes if size == 1 else min(n_of_each or n_modes, n_modes)
             n_batches = 1 + len(same) * size * n_used * fields.shape[2] // _BATCH_VALUES
             for groups in np.array_split(same, min(n_batches, len(same))):
                 slots = weights.indptr[groups, None] + np.arange(size)
@@ -92,7 +95,7 @@ class Modes(Storable, kind="modes"):
                 block = self.fields[members, :n_used]
                 block *= weight[:, :, None, None]
                 block = block.reshape(len(groups), size * n_used, -1)
-                mix = _leading_mixtures(block)
+                mix = decompose(block, N_MODES)
                 fields[groups, : mix.shape[1]] = mix @ block
                 rows = groups[:, None, None] * N_MODES + np.arange(mix.shape[1])[:, None]
                 columns = (members[..., None] * n_modes + np.arange(n_used)).reshape(
@@ -104,18 +107,6 @@ class Modes(Storable, kind="modes"):
         shape = (len(sizes) * N_MODES, self.currents.shape[0])
         mixing = sparse.csr_array((values, (rows, columns)), shape=shape)
         return Modes(fields, mixing @ self.currents, weights.power(2) @ self.energy)
-
-
-def _leading_mixtures(blocks: Array) -> Array:
-    """Return the leading left singular vectors of each block, as rows."""
-    _, n_rows, rank = blocks.shape
-    if n_rows > rank:
-        vectors, values, _ = np.linalg.svd(blocks, full_matrices=False)
-    else:
-        squares, vectors = np.linalg.eigh(blocks @ blocks.transpose(0, 2, 1))
-        values, vectors = np.sqrt(squares[:, ::-1].clip(0)), vectors[..., ::-1]
-    real = values[:, :N_MODES] > _ROUNDING * values[:, :1]
-    return vectors[..., :N_MODES].transpose(0, 2, 1) * real[..., None]
 
 
 def _interleave(parts: list[Modes], rows: list[Array]) -> Modes:

@@ -11,7 +11,7 @@ from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
 from .._utils.typing import Array, PathLike
-from ._anatomy import Segmentation, label_table, mri_to_mni, subject_file
+from ._anatomy import Segmentation, label_table, mri_to_mni, name_key, subject_file
 from .standards._gyri import PARCEL_NAMES
 
 _SIDES = dict(lh="Left", rh="Right")
@@ -20,6 +20,15 @@ _SIDES = dict(lh="Left", rh="Right")
 _N_VOXELS, _REACH = 20, 0.008
 # A second parcel is named if it has this share of the first one's weight.
 _RIVAL = 0.5
+MEDIAL_TEMPORAL_LOBE = "medial temporal lobe"
+# The name for neighbouring structures that data may not tell apart, by the end of their own.
+_REGIONS = {
+    ("midbrain", "pons", "medulla", "brain-stem", "colliculus"): "brainstem",
+    ("cerebellum-cortex",): "cerebellum",
+    ("hippocampus", "amygdala"): MEDIAL_TEMPORAL_LOBE,
+    ("caudate", "putamen", "accumbens-area"): "striatum",
+    ("thalamus", "geniculate"): "thalamus",
+}
 
 
 def structure_label(name: str) -> str:
@@ -27,6 +36,12 @@ def structure_label(name: str) -> str:
     name = dict(lh="Left-Cortex", rh="Right-Cortex").get(name, name).removesuffix("-Proper")
     first, *rest = name.split("-")
     return " ".join([first, *(word.lower() if word.istitle() else word for word in rest)])
+
+
+def region_of(structure: str) -> str:
+    """Return the wider region that a deep structure is part of, or else its own label."""
+    matches = (name for ends, name in _REGIONS.items() if name_key(structure).endswith(ends))
+    return next(matches, structure_label(structure))
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ from scipy.spatial import KDTree
 from ..._utils.typing import Array
 from ...forward._modes import N_MODES, Modes, uniform_mixtures
 from ...solvers.common._head_error import head_operators
+from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Candidates, Kind
 from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
+from ...source_space._places import MEDIAL_TEMPORAL_LOBE, region_of
 from ..common._prepare import Whitener
 
 # Four modes hold over 98% of a finest patch's energy, and three are those of a dipole.
@@ -105,6 +107,8 @@ def make_candidates(
     family[kind == Kind.ARTIFACT] = np.unique(names, return_inverse=True)[1]
     structure = np.zeros(len(kind), divisions.structure.dtype)
     structure[kind == Kind.DEEP] = divisions.structure[divisions.is_deep]
+    borders_cortex = np.zeros(len(kind), bool)
+    borders_cortex[kind == Kind.DEEP] = _borders_cortex(divisions, settings)
     is_eeg = np.array(whitener.ch_types) == "eeg"
     operators = head_operators(settings.head, diffuse, whitener.matrix, whitener.colorer, is_eeg)
     candidates = Candidates(
@@ -112,6 +116,7 @@ def make_candidates(
         kind=kind,
         family=family,
         structure=structure,
+        borders_cortex=borders_cortex,
         log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
         near=_near(kind, position, pairs, settings.shortlist),
         spectrum=spectrum,
@@ -212,16 +217,26 @@ def _surroundings(own: Array, position: Array, is_small: Array, settings: Settin
     ranks = np.arange(min(2 * settings.shortlist, len(small))) + 1
     tissue = own[small[KDTree(position[small]).query(centres, ranks)[1]], :_DIPOLE_MODES]
     tissue = tissue.reshape(len(centres), -1, own.shape[2])
-    if tissue.shape[1] > tissue.shape[2]:  # the smaller of the two products is decomposed
-        energy, patterns = np.linalg.eigh(tissue.transpose(0, 2, 1) @ tissue)
-        modes = np.sqrt(energy.clip(0))[..., None] * patterns.transpose(0, 2, 1)
-    else:
-        modes = np.linalg.eigh(tissue @ tissue.transpose(0, 2, 1))[1].transpose(0, 2, 1) @ tissue
-    modes = modes[:, : -N_MODES - 1 : -1]
+    modes = rough_leading_mixtures(tissue, N_MODES) @ tissue
     modes *= settings.displacement / np.linalg.norm(modes, axis=(1, 2), keepdims=True).clip(1e-12)
     around = np.zeros_like(own)
     around[small, : modes.shape[1]] = modes[cube]
     return around
+
+
+def _borders_cortex(divisions: Divisions, settings: Settings) -> Array:
+    """Return which deep divisions are next to the cortex, or continuous with it.
+
+    The temporal cortex rolls into the hippocampus and covers the amygdala. Where a source space
+    cuts it off is only as right as the anatomy.
+    """
+    deep = divisions.is_deep
+    if deep.all():
+        return np.zeros(len(deep), bool)
+    cortex = np.delete(divisions.positions, divisions.deep_points, axis=0)
+    gaps = KDTree(cortex).query(divisions.centroid[deep], distance_upper_bound=settings.border)[0]
+    within = [name for name in divisions.deep_structures if region_of(name) == MEDIAL_TEMPORAL_LOBE]
+    return np.isfinite(gaps) | np.isin(divisions.structure[deep], within)
 
 
 def _log_prior(kind: Array, structure: Array, settings: Settings) -> Array:

@@ -78,7 +78,7 @@ class CurrentSolver:
             if source in homes:
                 placed[row] = self._place(map_model, fields, start, row, homes[source])
                 fields[row, :N_MODES] = placed[row].fields[0] @ self.table.basis.T
-        posterior = map_model.fit(fields, start, systematic=False)
+        posterior = map_model.fit(fields, start, as_given=True)
         fitted = np.einsum("sm,smd->sd", posterior.amplitudes, fields)
         if 2 * (fitted[is_artifact].sum(axis=0) ** 2).sum() > map_model.data @ map_model.data:
             # The rest of an artifact's map is the error of its pattern, and no part of the brain.

@@ -10,6 +10,7 @@ from ..._utils.typing import Array
 from ...solvers.common._head_error import HeadError
 from ...solvers.evidence._candidates import Kind
 from ...solvers.evidence._components import Components, find_components, learn_components
+from ...solvers.evidence._doubts import review
 from ...solvers.evidence._likelihood import MapModel
 from ...solvers.evidence._noise import Noise
 from ...solvers.evidence._unmixing import Finding, Unmixing
@@ -79,6 +80,7 @@ def search_components(
         error = question.model_error
         candidates = table.candidates.with_error(error)
         findings = Unmixing(candidates, components, allowed, error, question.threshold).run()
+        findings = review(findings, components, question.threshold)
     cases = [case for finding in findings for case in finding.verdict.cases]
     selection, homes = _estimate(solver, components, findings, white, question)
     selection.details |= _probabilities(solver, cases, homes, question.threshold)
@@ -89,6 +91,7 @@ def search_components(
         deep_threshold=question.threshold,
         log_bayes_factor=overall if solver.divisions.is_deep.any() else np.nan,
         cortex_is_sparse=bool(homes) or not components.is_saturated,
+        withheld=_withheld(solver, cases, homes),
     )
     selection.stages = _ancestors(solver.divisions, np.unique(selection.division))
     return selection
@@ -108,6 +111,15 @@ def _by_structure(solver: CurrentSolver, case: DeepCase) -> dict[str, float]:
     names = solver.divisions.structure[solver.table.division[case.places]]
     shares = {name: float(case.probability[names == name].sum()) for name in set(names.tolist())}
     return dict(sorted(shares.items(), key=lambda item: (-item[1], item[0])))
+
+
+def _withheld(
+    solver: CurrentSolver, cases: list[DeepCase], homes: dict[DeepCase, int]
+) -> dict[str, str]:
+    """Return the doubt of each withheld source's likeliest structure, unless that is reported."""
+    reported = solver.divisions.structure[list(homes.values())]
+    doubts = {next(iter(_by_structure(solver, c))): c.doubt.name.lower() for c in cases if c.doubt}
+    return {name: doubt for name, doubt in doubts.items() if name not in reported}
 
 
 def _home(solver: CurrentSolver, case: DeepCase) -> int:

@@ -93,6 +93,10 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         with EEG alone only a lower bound; see :ref:`not_found`.
     model_error : float | None
         The least relative error that was assumed of the forward.
+    withheld : dict
+        The deep structures that fit best but are not reported, with the reason: ``"anatomy"`` if
+        the head model is too far off to tell them from the cortex beside them, and ``"noise"`` if
+        they could be ongoing activity that the covariance left out.
     """
 
     method: str
@@ -136,6 +140,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     model_error: float | None = None
     _recorded: Recorded | None = None
     _graded: GradedEvidence | None = None
+    withheld: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         n_deep = int(self.divisions.is_deep[self.support].sum())
@@ -189,6 +194,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
                 dict.fromkeys(divisions.structure[self.credible_set].tolist())
             ),
             n_credible=len(self.credible_set),
+            withheld=self.withheld,
             assumptions=self.assumptions,
         )
         return summarise(account)

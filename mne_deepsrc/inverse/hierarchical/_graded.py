@@ -8,13 +8,13 @@ from scipy import linalg, special
 
 from ..._utils.typing import Array
 from ...io._files import Storable
+from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Kind
 from ...solvers.group._scan import (
     N_TIMES,
     Waveforms,
     at_times,
     diffuse_evidence,
-    leading_modes,
     log_mean,
     log_mean_of_runs,
     make_waveforms,
@@ -228,10 +228,11 @@ def _make_places(solver: CurrentSolver) -> _Places:
     regions, starts = np.unique(region[rows], return_index=True)
     names = np.array(solver.divisions.deep_structures)
     inside = candidates.structure[candidates.is_deep] == names[:, None]
+    modes = rough_leading_mixtures(candidates.modes, _N_MODES) @ candidates.modes
     return _Places(
-        deep=leading_modes(candidates.modes[candidates.is_deep], _N_MODES),
+        deep=modes[candidates.is_deep],
         means=inside / inside.sum(axis=1, keepdims=True),
-        rivals=leading_modes(candidates.modes[rows], _N_MODES),
+        rivals=modes[rows],
         regions=regions,
         starts=starts,
     )

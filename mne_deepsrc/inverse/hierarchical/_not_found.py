@@ -25,7 +25,7 @@ def search_with_limits(
 ) -> Selection:
     """Do as ``search_components``, and add what structures without a source could have hidden."""
     found = search_components(solver, components, white, question)
-    active = solver.divisions.structure[found.division]
+    active = [*solver.divisions.structure[found.division], *found.details["withheld"]]
     silent = [name for name in solver.divisions.deep_structures if name not in active]
     found.details["model_error"] = question.model_error
     if silent and found.details["cortex_is_sparse"]:

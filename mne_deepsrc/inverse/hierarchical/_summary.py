@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._utils.typing import Array
+from ...solvers.evidence._settings import Settings
 from ...source_space._places import structure_label
 from ._table import reading_order
 
@@ -18,8 +19,16 @@ NO_CORTEX = (
 )
 # A structure with this probability is worth naming, though it is not in the estimate.
 _WORTH_NAMING = 0.1
-# Within two or three times the usual error of coregistration (m), two tissues can trade places.
-_CLOSE = 0.005
+_DOUBTS = dict(
+    anatomy=(
+        "the head model is too far off to tell it from the cortex beside it. The person's own MRI "
+        "or a better coregistration may settle it"
+    ),
+    noise=(
+        "it hardly stands out of the ongoing activity that the covariance left out. A full "
+        "covariance from the single trials, or a baseline, may settle it"
+    ),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,7 @@ class Account:
     structure_probability: dict[str, float]
     credible_structures: list[str]
     n_credible: int
+    withheld: dict[str, str]
     assumptions: list[str]
 
 
@@ -61,6 +71,11 @@ def summarise(account: Account) -> str:
         lines += _verdict(account)
     elif not account.cortex_is_sparse:
         lines.append(NOT_SPARSE)
+    lines += [
+        f"The verdict on the {structure_label(name).lower()} is withheld. A source there fits "
+        f"best, but {_DOUBTS[doubt]}."
+        for name, doubt in account.withheld.items()
+    ]
     return "\n".join(lines + _not_found(account) + account.assumptions)
 
 
@@ -113,6 +128,8 @@ def _verdict(account: Account) -> list[str]:
         f"{account.deep_threshold:g}"
     )
     if not account.table["deep"].any():
+        if account.withheld:
+            return ["No deep source is reported."]
         return [
             f"No deep source: the cortex alone is not clearly worse ({evidence}). A weak deep "
             "source can still be missed."
@@ -133,7 +150,7 @@ def _verdict(account: Account) -> list[str]:
         f"Caution: the source in {account.table['structure'][row]} is {1000 * gap:.0f} mm from "
         "the cortex, so a small error of coregistration could have moved it across."
         for row, gap in account.gaps.items()
-        if gap < _CLOSE
+        if gap < Settings.border
     ]
     if account.cortex_given:
         lines.append("Only the cortex that you gave was compared with.")

@@ -7,20 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..._utils.typing import Array
-from ...source_space._anatomy import name_key
-from ...source_space._places import Atlas, structure_label
+from ...source_space._places import Atlas, region_of, structure_label
 from ._model import FitModel
 
 # A place is named alone when it has this much of the probability.
 _SURE = 0.9
-# The name for neighbouring structures that the data do not tell apart, by the end of their own.
-_REGIONS = {
-    ("midbrain", "pons", "medulla", "brain-stem", "colliculus"): "brainstem",
-    ("cerebellum-cortex",): "cerebellum",
-    ("hippocampus", "amygdala"): "medial temporal lobe",
-    ("caudate", "putamen", "accumbens-area"): "striatum",
-    ("thalamus", "geniculate"): "thalamus",
-}
 # A source is active while its current is above this share of its peak. The fractional-peak onset is
 # usual for evoked responses, and a quarter stays clear of a weak source's noise.
 _ACTIVE_SHARE = 0.25
@@ -92,7 +83,7 @@ def name_place(shares: dict[str, float]) -> str:
     """Name a deep source's place as closely as its probability in each structure allows."""
     regions: dict[str, dict[str, float]] = defaultdict(dict)
     for name, share in shares.items():
-        regions[_region(name)][name] = share
+        regions[region_of(name)][name] = share
     names: list[str] = []
     covered = 0.0
     for region, parts in sorted(regions.items(), key=lambda item: -sum(item[1].values())):
@@ -112,11 +103,6 @@ def name_place(shares: dict[str, float]) -> str:
             break
     text = " or nearby ".join([names[0], " or ".join(names[1:])]) if len(names) > 1 else names[0]
     return text[0].upper() + text[1:]
-
-
-def _region(structure: str) -> str:
-    matches = (name for ends, name in _REGIONS.items() if name_key(structure).endswith(ends))
-    return next(matches, structure_label(structure))
 
 
 def active_span(course: Array) -> tuple[int, int]:

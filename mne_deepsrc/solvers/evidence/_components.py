@@ -37,6 +37,8 @@ class Components:
         Whether the data have more time courses than can be told apart.
     scale : float
         The variance of the white noise in eq. 2.
+    courses, at_rest : array, shape (n_components, n_times) | None
+        Their time courses in the data, and in the samples that best show the ongoing activity.
     """
 
     maps: Array
@@ -47,6 +49,8 @@ class Components:
     excess: float = 1.0
     is_saturated: bool = False
     scale: float = 1.0
+    courses: Array | None = None
+    at_rest: Array | None = None
 
 
 def find_components(
@@ -90,22 +94,31 @@ def learn_components(
     """Return the components under the noise that the data themselves show (eq. 2).
 
     That noise is the baseline's, if it has enough samples. Otherwise it is what the strongest time
-    courses leave, if that is clearly more than the covariance promised.
+    courses leave. Weak sources are left too, so unless that is clearly more than the covariance
+    promised, it only tells how the promised total is spread over the directions.
     """
     if baseline.shape[1] >= FEWEST_VALUES and np.ptp(baseline, axis=1).any():
-        return find_components(data, fit_noise(baseline, spectrum), spectrum, n_watched, settings)
+        found = find_components(data, fit_noise(baseline, spectrum), spectrum, n_watched, settings)
+        return _with_courses(found, data, baseline)
     noise = guess_noise(data, spectrum, n_watched, rank)
     first = find_components(data, noise, spectrum, n_watched, settings)
-    is_as_promised = first.excess < settings.noise_excess and not first.is_saturated
-    if is_as_promised or first.n_independent < FEWEST_VALUES:
+    if first.n_independent < FEWEST_VALUES or not len(first.maps):
         return first
     n_removed = min(len(first.maps), int(first.n_independent / 3), n_watched // 4)
     courses = linalg.orth((first.readers[:n_removed] @ data).T) if n_removed else data.T[:, :0]
     remainder = (data - data @ courses @ courses.T) / np.sqrt(1 - n_removed / first.n_independent)
     # Those courses also take the noise of as many directions with them, mostly of the first.
     noise = fit_noise(remainder[n_removed:], spectrum[n_removed:])
+    if first.excess < settings.noise_excess and not first.is_saturated:
+        noise = noise.within(rank)
     second = find_components(data, noise, spectrum, n_watched, settings)
-    return replace(second, is_saturated=first.is_saturated or second.is_saturated)
+    second.is_saturated |= first.is_saturated
+    return _with_courses(second, data, data)
+
+
+def _with_courses(components: Components, data: Array, rest: Array) -> Components:
+    readers = components.readers / np.sqrt(components.scale)
+    return replace(components, courses=readers @ data, at_rest=readers @ rest)
 
 
 def _lasting_components(

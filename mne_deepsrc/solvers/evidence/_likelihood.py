@@ -106,10 +106,10 @@ class MapModel:
         """Return the inverse of the diagonal part of eq. 4."""
         return 1 / (variances.white + variances.background * self.candidates.spectrum)
 
-    def fit(self, modes: Array, start: Variances, *, systematic: bool = True) -> Posterior:
+    def fit(self, modes: Array, start: Variances, *, as_given: bool = False) -> Posterior:
         """Maximise eq. 5 for some sources, (n_sources, n_modes, n_directions), by eq. 7.
 
-        ``systematic=False`` leaves out H, so that the sources fit the map in the head as given.
+        With ``as_given``, the sources keep their variances and H, and only s and b are fitted.
         """
         spectrum = self.candidates.spectrum
         white, background, sources, head = vars(start).values()
@@ -139,14 +139,13 @@ class MapModel:
             expected = precision - np.einsum("kd,kd->d", explained, explained)
             white *= (residual @ residual) / expected.sum()
             background *= (residual**2 @ spectrum) / (expected @ spectrum)
-            if len(modes):
+            if len(modes) and not as_given:
                 determined = 1 - np.einsum("km,km->m", root[:, first:], root[:, first:])
                 determined = determined.reshape(amplitudes.shape).sum(axis=1).clip(1e-9)
                 growth = (amplitudes**2).sum(axis=1) / determined
                 sources = np.maximum(sources * growth, _LEAST_VARIANCE)
-                if systematic:
-                    field = means[first:] @ fields[first:]
-                    head = systematic_errors(self.candidates.head_operators, field)
+                field = means[first:] @ fields[first:]
+                head = systematic_errors(self.candidates.head_operators, field)
         return Posterior(
             variances,
             float(log_likelihood),

@@ -22,6 +22,11 @@ class Noise:
     scale: float = 1.0
     ongoing: float = 0.0
 
+    def within(self, rank: int) -> "Noise":
+        """Return this noise with no more than a variance of 1 for each of ``rank`` directions."""
+        scale = min(self.scale, 1)
+        return Noise(scale, min(self.ongoing, rank * (1 - scale) / scale))
+
 
 def guess_noise(data: Array, spectrum: Array, n_watched: int, rank: int) -> Noise:
     """Return eq. 2 for (n_directions, n_times) data, if the covariance is not too small in all.
@@ -40,12 +45,14 @@ def guess_noise(data: Array, spectrum: Array, n_watched: int, rank: int) -> Nois
     return Noise(scale, float(np.clip(room, 0, rank * (1 - scale))) / scale)
 
 
-def fit_noise(noise: Array, spectrum: Array) -> Noise:
-    """Return the likeliest eq. 2 for (n_directions, n_times) noise.
+def typical_power(noise: Array) -> Array:
+    """Return each row's variance, from a median so that the tail of a response does not count."""
+    return np.median(noise**2, axis=1) / _MEDIAN_OF_A_SQUARE
 
-    Medians over time keep the tail of a response from counting. β is sought in half octaves.
-    """
-    power = np.median(noise**2, axis=1) / _MEDIAN_OF_A_SQUARE
+
+def fit_noise(noise: Array, spectrum: Array) -> Noise:
+    """Return the likeliest eq. 2 for (n_directions, n_times) noise, with β in half octaves."""
+    power = typical_power(noise)
     if not power.any():
         return Noise()
     ongoing = np.r_[0, 2 ** np.arange(0, 24, 0.5)]

@@ -63,6 +63,14 @@ class Settings:
     # The usual correlation between the time courses of two sources that are active together.
     course_overlap: float = 0.4
 
+    # --- Doubts
+    # Within two or three times the usual error of coregistration (m), two tissues can trade places.
+    border: float = 0.005
+    # Blurred by a centimetre, the cortex's prior there is about this share of the deep one.
+    border_prior: float = 0.1
+    # Ongoing activity seldom passes this many times its usual amplitude within one window.
+    peak_to_ongoing: float = 4.0
+
     # --- Effort
     # The most sources in one map. What more there is counts as diffuse.
     max_sources: int = 4

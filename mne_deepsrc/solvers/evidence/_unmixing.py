@@ -1,6 +1,6 @@
 """From components to maps that each hold as few sources as possible."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray as Array
@@ -15,9 +15,10 @@ from ._verdict import Verdict, weigh, weigh_alone
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """A map and its verdict. ``mixture`` (n_components,) makes the map from the components'."""
+    """A map's search and its verdict. ``mixture`` (n_components,) makes it from the components."""
 
     mixture: Array
+    search: Search
     verdict: Verdict
 
 
@@ -76,25 +77,26 @@ class Unmixing:
                 search, course = self._isolate(mixtures, row)
                 earlier[row] = _main_source(search)
                 self._purify(mixtures, row, course, earlier[row])
-        verdicts = [finding.verdict for finding in fixed] + self._weigh(mixtures, free, earlier)
+        found = fixed + self._weigh(mixtures, free, earlier)
         # A deep source that is not yet unmixed shows in several maps, or displaces a cortical one.
-        if sum(self.candidates.is_deep[list(v.model.sources)].any() for v in verdicts) > 1:
-            verdicts[len(fixed) :] = self._weigh(mixtures, free, earlier)
+        if sum(self.candidates.is_deep[list(f.verdict.model.sources)].any() for f in found) > 1:
+            found[len(fixed) :] = self._weigh(mixtures, free, earlier)
         mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)
-        return [Finding(mixture, verdict) for mixture, verdict in zip(mixtures, verdicts)]
+        return [replace(finding, mixture=mixture) for finding, mixture in zip(found, mixtures)]
 
-    def _weigh(self, mixtures: Array, rows: range, earlier: dict[int, Model]) -> list[Verdict]:
+    def _weigh(self, mixtures: Array, rows: range, earlier: dict[int, Model]) -> list[Finding]:
         """Give some rows their verdicts, and bring their mixtures and models up to date."""
-        verdicts = []
+        findings = []
         for row in rows:
             search, course = self._isolate(mixtures, row)
             start = search.empty
             if row in earlier:
                 start = search.model(earlier[row].sources, earlier[row].posterior.variances)
-            verdicts.append(weigh(search, start, self.threshold))
-            earlier[row] = verdicts[-1].likeliest
+            verdict = weigh(search, start, self.threshold)
+            earlier[row] = verdict.likeliest
             self._purify(mixtures, row, course, earlier[row])
-        return verdicts
+            findings.append(Finding(mixtures[row], search, verdict))
+        return findings
 
     def _isolate(self, mixtures: Array, row: int) -> tuple[Search, Array]:
         """Return the search of the map that goes with one row's time course, and that course.
@@ -139,7 +141,7 @@ class Unmixing:
             taken = np.reshape([finding.mixture for finding in brief], (-1, len(maps))) @ maps
             spanned = linalg.orth(taken.T).T @ (mixture @ maps) if brief else 0
             if np.linalg.norm(spanned) < SAME_MAP * np.linalg.norm(mixture @ maps):
-                brief.append(Finding(mixture / np.linalg.norm(mixture), verdict))
+                brief.append(Finding(mixture / np.linalg.norm(mixture), search, verdict))
                 settled.append(case.places)
         return brief
 

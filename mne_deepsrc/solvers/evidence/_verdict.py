@@ -1,6 +1,7 @@
 """Whether a map has a deep source, and where."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 from numpy import ndarray as Array
@@ -10,6 +11,13 @@ from ._candidates import Kind
 from ._search import Model, Search
 
 CREDIBLE_LEVEL = 0.95
+
+
+class Doubt(Enum):
+    """What else could have made a deep source that passed eq. 10."""
+
+    ANATOMY = auto()
+    NOISE = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +33,15 @@ class DeepCase:
     places, probability : array
         The candidates where it could be, and the chance of each if it exists. A source that
         only costs evidence has no place.
+    doubt : Doubt | None
+        Why it is withheld, if it is.
     """
 
     source: int
     log_bayes_factor: float
     places: Array
     probability: Array
+    doubt: Doubt | None = None
 
 
 @dataclass(frozen=True, eq=False)

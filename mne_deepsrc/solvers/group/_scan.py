@@ -74,12 +74,6 @@ def at_times(power: Array) -> Array:
     return power / power.sum(axis=-1, keepdims=True)
 
 
-def leading_modes(modes: Array, count: int) -> Array:
-    """Return the ``count`` strongest orthogonal mixtures of each place's fields."""
-    mixtures = np.linalg.eigh(modes @ modes.transpose(0, 2, 1))[1][..., : -count - 1 : -1]
-    return mixtures.transpose(0, 2, 1) @ modes
-
-
 def place_evidence(readings: Array, modes: Array, removed: Array, doubt: float = 0.0) -> Array:
     """Return the log likelihood ratio (n_places, n_readings) of a source against noise.
 
