@@ -15,12 +15,16 @@ from ._scan import log_mean
 
 #: The prevalences that are summed over.
 PREVALENCE = (np.arange(50) + 0.5) / 50
-# With no source, a wrong head still gives some people a look-alike: one in twenty on average, which
-# is the rate of false alarms that single fits aim at. A source of the group is one that most have.
-_LOOK_ALIKE = stats.beta.logpdf(PREVALENCE, 1, 19)
+# With no source, a wrong head still gives some people a look-alike: 3% on average, which is what
+# single fits in wrong heads show. A source of the group is one that most have.
+_LOOK_ALIKE = stats.beta.logpdf(PREVALENCE, 1, 32)
 _PRESENT = stats.beta.logpdf(PREVALENCE, 2, 1)
-# The prior odds of a source in any one structure. One person gives a Bayes factor of 13 at most.
-_PRIOR_ODDS = 1 / 20
+# The chance that a fit leaves some cortical activity at any one time. Half gives the same verdicts.
+_OWN_CORTEX = 0.2
+# The prevalences that are tried for cortical activity that the group shares.
+_SHARED_CORTEX = (0.01, 0.3, 0.6, 0.95)
+# The prior odds of a source in any one structure. One person gives a Bayes factor of 21 at most.
+_PRIOR_ODDS = 1 / 30
 # How far latencies differ between people, as shares of the window: not, a little, or freely.
 _JITTERS = (1e-3, 0.06, 1e3)
 # An error that all share moves a source alike in all, so more people than this place it no better.
@@ -58,16 +62,22 @@ class Pooled:
 def best_rival(rivals: Array, diffuse: Array) -> Array:
     """Return the log likelihood (n_people, n_times) of the best account without a deep source.
 
-    ``rivals`` is (n_people, n_regions, n_times), and -inf for a region that a person lacks. The
-    accounts are noise, diffuse activity, a source in any region, and one in the region that the
-    group favours. Without the last, a shared cortical source would pay for its unknown place once
-    in every person, and lose to a structure that pays once in all.
+    ``rivals`` is (n_people, n_regions, n_times), and -inf for a region that a person lacks. Anyone
+    may have cortical activity of their own, focal or diffuse. At each time, the group may also
+    share one such activity, at the prevalence that fits best. Otherwise a shared cortical source
+    would pay for its unknown place once in every person, and lose to a structure that pays once.
     """
     n_regions = np.isfinite(rivals).sum(axis=1)
     anywhere = special.logsumexp(rivals, axis=1) - np.log(n_regions)
-    own = np.maximum(np.maximum(diffuse, anywhere), 0)
-    support = np.logaddexp(rivals - own[:, None], 0).sum(axis=0)
-    return np.maximum(own, rivals[:, support.argmax(axis=0), np.arange(rivals.shape[2])])
+    active = np.logaddexp(diffuse, anywhere) - np.log(2)
+    own = _mixture(np.zeros(1), active, _OWN_CORTEX)[:, None]
+    shared = np.concatenate([rivals, diffuse[:, None], anywhere[:, None]], axis=1)
+    accounts = np.concatenate([_mixture(own, shared, share) for share in _SHARED_CORTEX], axis=1)
+    return accounts[:, accounts.sum(axis=0).argmax(axis=0), np.arange(rivals.shape[2])]
+
+
+def _mixture(first: Array, second: Array, share: float) -> Array:
+    return np.logaddexp(first + np.log1p(-share), second + np.log(share))
 
 
 def pool(deep: Array, rival: Array) -> Pooled:

@@ -87,7 +87,7 @@ def _check_people(people: dict[str, Person]) -> list[GradedEvidence]:
             raise ValueError(
                 f"The fit of {name!r} holds no graded evidence. Fit the data again with this "
                 "version's localize or fit_hierarchical_sp, with method='evidence' and a source "
-                "space of both cortex and deep structures. Fits of rhythms cannot be pooled."
+                "space of both cortex and deep structures."
             )
         graded.append(person.graded)
     if len({own.deep.tobytes() for own in graded}) < len(graded):
