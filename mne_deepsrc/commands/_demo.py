@@ -1,10 +1,13 @@
 """``mne-deepsrc demo``: find cortical and deep sources in a simulated or a real recording."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from itertools import count
 from pathlib import Path
+from subprocess import DEVNULL, Popen
 
 import matplotlib.pyplot as plt
 import mne
@@ -16,10 +19,14 @@ import mne_deepsrc as ds
 from .._utils.checks import check_number, check_option
 from .._utils.tables import html_table, html_text
 from ..datasets._median_nerve import CREDIT
+from ..datasets._paths import data_folder
+from ..datasets._template import SUBJECT
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..io._files import atomic_write
 from ..simulation._truth import SimulationTruth
 from ..viz._common import structure_label
+from ..workflow._cache import Cache
+from ..workflow._head import plan_head
 from ._output import check_output, save_report, say, text_table
 
 # A long somatosensory session, with the coregistration error (mm, degrees) of a careful one.
@@ -37,6 +44,7 @@ _REAL_STORY = (
     "Real: 6,000 stimuli to the right median nerve, with 256 electrodes and no MRI. The textbooks "
     "put the P14 in the brainstem, and the N20 and P30 in the left hand area. " + CREDIT
 )
+_SOLVE_BEM = "import sys, mne_deepsrc as ds; ds.datasets.make_template_bem(sys.argv[1])"
 # A demo's report, what it prints, and the call that draws its main figure.
 _Outcome = tuple[mne.Report, str, Callable[[], Figure]]
 
@@ -65,15 +73,29 @@ def run(args: Namespace) -> None:
 def _real(args: Namespace) -> _Outcome:
     say("[1/3] Reading the recording and preparing the template head")
     evoked = ds.datasets.read_median_nerve()
-    folder = ds.datasets.make_template_subject(args.subjects_dir)
+    subjects_dir = args.subjects_dir or data_folder() / "subjects"
+    _prepare_template(evoked.info, subjects_dir)
     say("[2/3] Fitting the head to the electrodes, computing its fields and searching")
-    fit = ds.localize(evoked, *_REAL_WINDOW, subjects_dir=folder.parent)
+    fit = ds.localize(evoked, *_REAL_WINDOW, subjects_dir=subjects_dir)
     say("[3/3] Writing the report")
     report = mne.Report(title="mne-deepsrc demo")
     report.add_html(html_text(_REAL_STORY), "The recording", tags="deepsrc")
     ds.viz.add_to_report(report, fit)
     draw = partial(ds.viz.plot_estimate, fit, show=False)
     return report, f"{_REAL_STORY}\n\n{fit.summary()}", draw
+
+
+def _prepare_template(info: mne.Info, subjects_dir: Path) -> None:
+    """Write the template and divide its brain, while a second process solves its BEM.
+
+    ``localize`` then finds all three. Should that process fail, it solves the BEM itself.
+    """
+    with ExitStack() as waiting:
+        if not any(subjects_dir.expanduser().glob(f"{SUBJECT}/bem/*-sol.fif")):
+            command = [sys.executable, "-c", _SOLVE_BEM, str(subjects_dir)]
+            waiting.enter_context(Popen(command, stdout=DEVNULL, stderr=DEVNULL))
+        ds.datasets.make_template_subject(subjects_dir)
+        plan_head(info, subjects_dir=subjects_dir).make_sources(Cache(True))
 
 
 def _simulated(args: Namespace) -> _Outcome:

@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import mne
@@ -228,7 +229,13 @@ def _resample(fname: Path, order: int) -> Array:
     image = nib.load(fname)
     to_source = np.linalg.inv(image.affine) @ MNI305_TO_MNI152 @ _AFFINE
     data = np.asarray(image.dataobj)
-    return ndimage.affine_transform(data, to_source, output_shape=_SHAPE, order=order)
+    # Half of the grid lies beyond the brain's far corner, and need not be computed.
+    (filled,) = ndimage.find_objects((data != 0).astype(np.uint8))
+    corners = list(product(*((side.start - 1, side.stop) for side in filled)))
+    far = nib.affines.apply_affine(np.linalg.inv(to_source), corners).max(axis=0)
+    shape = np.minimum(far.astype(int) + 2, _SHAPE)
+    part = ndimage.affine_transform(data, to_source, output_shape=tuple(shape), order=order)
+    return np.pad(part, [(0, rest) for rest in _SHAPE - shape])
 
 
 def _write_volumes(folder: Path, t1_fname: Path, atlas_fname: Path) -> None:

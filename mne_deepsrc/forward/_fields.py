@@ -8,6 +8,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans, invert_transform
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from .._utils import mne_private
 from .._utils.checks import check_type, warn
@@ -149,9 +150,26 @@ class FieldModel:
             fields = _in_chunks(self._coils.primary_field, self._vertices)
             solutions.append(np.einsum("vkc,vk->cv", fields, layer) @ bem["solution"])
         if "eeg" in self._sensors:
-            electrodes = self._sensors["eeg"]["defs"]
-            solutions.append(mne_private.specify_electrodes(self._placed, electrodes, 1.0))
+            solutions += self._electrode_solutions()
         self._solution = np.ascontiguousarray((np.vstack(solutions) * source_scale).T)
+
+    def _electrode_solutions(self) -> list[Array]:
+        """Return the BEM's solution at each electrode, as a row.
+
+        Without Numba, MNE is slow to find the nearest triangle, so it is shown only the near ones.
+        """
+        scalp = self.bem["surfs"][0]
+        corners = scalp["rr"][scalp["tris"]]
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        rows = []
+        for electrode in self._sensors["eeg"]["defs"]:
+            gaps = cdist(apply_trans(self._placed["head_mri_t"], electrode["rmag"]), centres)
+            is_near = (gaps - radii <= gaps.min(axis=1, keepdims=True)).any(axis=0)
+            part = dict(rr=scalp["rr"], tris=scalp["tris"][is_near])
+            bem = dict(self._placed, surfs=[part])
+            rows.append(mne_private.specify_electrodes(bem, [electrode], 1.0))
+        return rows
 
     def _set_up_skull(self, skull: dict) -> None:
         rr, corners = skull["rr"], skull["rr"][skull["tris"]]

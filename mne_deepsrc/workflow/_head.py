@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -56,8 +57,7 @@ class Head:
     ) -> mne.Forward:
         """Compute the forward, or read it from the cache. ``say`` is told of each slow step."""
         info, trans = self.placement.info, self.placement.mri_head_t
-        anatomy = self._anatomy_key()
-        src = cache.get("sources", anatomy, lambda: self._divide(say))
+        src = self.make_sources(cache, say)
         if self.placement.scale != 1:
             scale_source_space(src, self.placement.scale, self.folder)
         computed = False
@@ -71,7 +71,7 @@ class Head:
             kept = [np.isin(a["vertno"], b["vertno"]) for a, b in zip(src, fwd["src"])]
             return fwd.ch_names, np.concatenate(kept), fwd["sol"]["data"]
 
-        head = [anatomy, self.placement.scale, self.conductor.key, self.mindist]
+        head = [self._anatomy_key, self.placement.scale, self.conductor.key, self.mindist]
         names, kept, gain = cache.get("fields", [head, _sensor_key(self.placement)], compute)
         if not computed:  # the warnings of that computation still hold
             say("Read the fields from the cache")
@@ -83,6 +83,12 @@ class Head:
             if space["type"] == "vol":
                 space["interpolator"] = space["interpolator"].tocsr()
         return assemble_forward(info, trans, placed, names, gain)
+
+    def make_sources(
+        self, cache: Cache, say: Callable[[str], None] = logger.info
+    ) -> mne.SourceSpaces:
+        """Divide the brain at its original size, or read that from the cache."""
+        return cache.get("sources", self._anatomy_key, lambda: self._divide(say))
 
     def _divide(self, say: Callable[[str], None]) -> mne.SourceSpaces:
         say("Dividing the brain")
@@ -102,6 +108,7 @@ class Head:
                 bem = self.conductor.make()
         return bem if bem["is_sphere"] else scale_bem(bem, self.placement.scale)
 
+    @cached_property
     def _anatomy_key(self) -> str:
         folder = self.original
         files = [path for pattern in _ANATOMY for path in sorted(folder.glob(pattern))]

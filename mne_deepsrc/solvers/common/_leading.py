@@ -25,7 +25,7 @@ def leading_mixtures(blocks: Array, count: int) -> Array:
 
 
 def rough_leading_mixtures(blocks: Array, count: int) -> Array:
-    """Do nearly as ``leading_mixtures``, several times as fast when ``count`` is few of the rows."""
+    """Do nearly as ``leading_mixtures``, several times as fast when ``count`` is small."""
     n_rows = blocks.shape[1]
     if min(blocks.shape[1:]) <= 2 * count:
         return leading_mixtures(blocks, count)
