@@ -3,7 +3,7 @@
 import logging
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -14,11 +14,11 @@ from ..._utils.typing import Array, Verbose
 from ..common._prepare import check_evoked
 from ..common._window import baseline_samples, window_samples
 from ._artifacts import Artifacts
-from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, whitened_components
+from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, search_components, whitened_components
 from ._fit import DiffusePart, HierarchicalFit
 from ._graded import grade_evidence
 from ._model import Recorded
-from ._not_found import search_with_limits
+from ._not_found import add_limits
 from ._operator import HierarchicalOperator, build_operator, evidence_solver, operator_parts
 from ._pursuit import (
     check_lambda2,
@@ -75,6 +75,18 @@ _PARAMETERS = """evoked : mne.Evoked
         muscles of jaw and neck always do. With an operator, give them when you make it."""
 
 
+class _Options(NamedTuple):
+    """The arguments that choose and tune the search, as they were given."""
+
+    method: str
+    sparsity: str | int | tuple[int, int]
+    cortex: Any
+    model_error: float
+    deep_threshold: float
+    lambda2: float | None
+    patch_strength: str
+
+
 def _with_parameters(function: Any) -> Any:
     if function.__doc__:  # absent under python -OO
         indent = "" if "\nParameters" in function.__doc__ else "    "  # Python 3.13 dedents
@@ -128,13 +140,32 @@ def fit_hierarchical_sp(
     >>> fit = ds.fit_hierarchical_sp(evoked, fwd, noise_cov, tmin=0, tmax=0.1)  # doctest: +SKIP
     >>> print(fit.summary())  # doctest: +SKIP
     """
+    options = _Options(
+        method, sparsity, cortex, model_error, deep_threshold, lambda2, patch_strength
+    )
+    return _fit(evoked, fwd, noise_cov, rank, artifacts, (tmin, tmax), options, is_kept=True)
+
+
+def _fit(
+    evoked: mne.Evoked,
+    fwd: mne.Forward | HierarchicalOperator,
+    noise_cov: mne.Covariance | None,
+    rank: str | dict | None,
+    artifacts: Artifacts | None,
+    span: tuple[float | None, float | None],
+    options: _Options,
+    *,
+    is_kept: bool,
+) -> HierarchicalFit:
+    """Check and search. A fit that only gives an estimate is spared what groups and tables need."""
+    method, sparsity, cortex, model_error, deep_threshold, lambda2, patch_strength = options
     check_evoked(evoked)
     check_option("method", method, ("evidence", "pursuit"))
     counts = _check_sparsity(sparsity, method)
     model_error = check_number("model_error", model_error, 0.01, 1)
     deep_threshold = check_number("deep_threshold", deep_threshold, 0)
     check_patch_strength(patch_strength, method)
-    window = window_samples(evoked, tmin, tmax)
+    window = window_samples(evoked, *span)
     op = get_operator(evoked.info, fwd, noise_cov, rank, artifacts)
     lambda2 = check_lambda2(lambda2, op)
     if counts is not None and max(counts) >= op.rank:
@@ -147,6 +178,7 @@ def fit_hierarchical_sp(
     baseline = white[:, baseline_samples(evoked)]
     white = white[:, window]
     times = evoked.times[window].copy()
+    is_logged = mne.utils.logger.isEnabledFor(logging.INFO)
     # The searches are many small products, which BLAS threads only slow down.
     with one_thread():
         if method == "evidence":
@@ -154,10 +186,14 @@ def fit_hierarchical_sp(
             question = Question(model_error, deep_threshold, limit, patches)
             solver = evidence_solver(op)
             components = whitened_components(solver.table, white, evoked.nave, baseline)
-            found = search_with_limits(solver, components, white, evoked.nave, question)
-            found.details["_graded"] = grade_evidence(
-                solver, found, np.sqrt(evoked.nave) * white, components.ongoing, times, model_error
-            )
+            found = search_components(solver, components, white, question)
+            if is_kept or is_logged:
+                add_limits(found, solver, components, evoked.nave, question)
+            if is_kept:
+                scaled = np.sqrt(evoked.nave) * white
+                found.details["_graded"] = grade_evidence(
+                    solver, found, scaled, components.ongoing, times, model_error
+                )
         elif counts is None:
             found = run_auto_pursuit(
                 op, white, evoked.nave, lambda2, patches, model_error, patch_strength
@@ -180,7 +216,7 @@ def fit_hierarchical_sp(
         warn(NOT_SPARSE)
     if method == "evidence" and op.divisions.is_deep.all():
         warn(NO_CORTEX)
-    if mne.utils.logger.isEnabledFor(logging.INFO):
+    if is_logged:
         mne.utils.logger.info(fit.summary())
     return fit
 
@@ -285,22 +321,10 @@ def apply_hierarchical_sp(
     >>> ds.viz.plot_estimate(stc, fwd, subjects_dir=subjects_dir)  # doctest: +SKIP
     """
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))
-    fit = fit_hierarchical_sp(
-        evoked,
-        fwd,
-        noise_cov,
-        method=method,
-        sparsity=sparsity,
-        rank=rank,
-        cortex=cortex,
-        model_error=model_error,
-        deep_threshold=deep_threshold,
-        lambda2=lambda2,
-        patch_strength=patch_strength,
-        tmin=tmin,
-        tmax=tmax,
-        artifacts=artifacts,
+    options = _Options(
+        method, sparsity, cortex, model_error, deep_threshold, lambda2, patch_strength
     )
+    fit = _fit(evoked, fwd, noise_cov, rank, artifacts, (tmin, tmax), options, is_kept=False)
     stc = fit.to_stc(pick_ori=pick_ori)
     if return_residual:
         fitted = evoked.copy().crop(fit.times[0], fit.times[-1], verbose="error")

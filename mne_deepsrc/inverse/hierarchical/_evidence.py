@@ -89,6 +89,7 @@ def search_components(
         n_components=len(components.maps),
         n_independent=components.n_independent,
         deep_threshold=question.threshold,
+        model_error=question.model_error,
         log_bayes_factor=overall if solver.divisions.is_deep.any() else np.nan,
         cortex_is_sparse=bool(homes) or not components.is_saturated,
         withheld=_withheld(solver, cases, homes),

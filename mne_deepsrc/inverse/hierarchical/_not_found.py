@@ -6,7 +6,7 @@ from ..._utils.typing import Array
 from ...solvers.evidence._components import Components
 from ...solvers.evidence._sensitivity import least_amplitudes
 from ._currents import CurrentSolver
-from ._evidence import Question, search_components
+from ._evidence import Question
 from ._selection import Selection
 
 #: The reference response is a Gaussian wave, this share of the window wide at half its height.
@@ -20,18 +20,15 @@ _N_PLACES = 12
 _MARGIN = 2.0
 
 
-def search_with_limits(
-    solver: CurrentSolver, components: Components, white: Array, nave: float, question: Question
-) -> Selection:
-    """Do as ``search_components``, and add what structures without a source could have hidden."""
-    found = search_components(solver, components, white, question)
+def add_limits(
+    found: Selection, solver: CurrentSolver, components: Components, nave: float, question: Question
+) -> None:
+    """Add to a search's details what the structures without a source could have hidden."""
     active = [*solver.divisions.structure[found.division], *found.details["withheld"]]
     silent = [name for name in solver.divisions.deep_structures if name not in active]
-    found.details["model_error"] = question.model_error
     if silent and found.details["cortex_is_sparse"]:
         currents = _detectable_currents(solver, components, silent, question) / np.sqrt(nave)
         found.details["detectable_current"] = dict(zip(silent, currents.tolist()))
-    return found
 
 
 def _detectable_currents(
