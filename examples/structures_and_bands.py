@@ -58,7 +58,7 @@ _, truth = ds.simulate_sources(
     info, "fsaverage", bem, sources, subject=subject, subjects_dir=subjects_dir
 )
 low = truth.pick([0, 1]).make_evoked(cov, nave=3000, noise_band=(30, 300), rng=0)
-high = truth.pick(2).make_evoked(cov, nave=3000, noise_band=(500, 1625), rng=1).crop(0, 0.012)
+high = truth.pick(2).make_evoked(cov, nave=3000, noise_band=(500, 1625), rng=1)
 
 # %%
 # Fit one after the other
@@ -68,7 +68,7 @@ fwd = ds.make_division_forward(info, "fsaverage", src, bem)
 op = ds.make_hierarchical_operator(info, fwd, cov)  # one for each band, if the covariances differ
 cortical = ds.fit_hierarchical_sp(low, op)
 print(cortical.summary(), end="\n\n")
-fit = ds.fit_hierarchical_sp(high, op, cortex=cortical)
+fit = ds.fit_hierarchical_sp(high, op, tmax=0.012, cortex=cortical)
 print(fit.summary())
 fig = ds.viz.plot_evidence(fit)
 
@@ -76,4 +76,5 @@ fig = ds.viz.plot_evidence(fit)
 # With fewer rivals, a deep source wins more easily. That is fair only if no other cortex is active
 # in the high band, so also report the evidence against the whole cortex.
 
-print(f"Log Bayes factor, whole cortex: {ds.fit_hierarchical_sp(high, op).log_bayes_factor:.1f}")
+whole = ds.fit_hierarchical_sp(high, op, tmax=0.012)
+print(f"Log Bayes factor, whole cortex: {whole.log_bayes_factor:.1f}")

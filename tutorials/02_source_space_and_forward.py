@@ -100,8 +100,10 @@ print(fit.summary())
 fig = ds.viz.plot_search(fit)
 
 # %%
-# The pursuit returns as many modes as it is asked for, needed or not. The default method, the
-# evidence search, is this package's own. It decides how many sources there are.
+# The pursuit returns as many modes as it is asked for, needed or not. Its regularisation also
+# shrinks their currents, most of all in the hybrid stage, so it explains little of the data there.
+# The default method, the evidence search, is this package's own. It decides how many sources there
+# are, and does not shrink them.
 #
 # Keep the work
 # -------------

@@ -143,7 +143,10 @@ def plot_estimate(
     fig, axes = get_axes(axes, (1, 5 if cortex else 4), (0, 0))
     if cortex:
         _draw_cortex(axes[0], scene, cortex, truth)
-    _draw_courses(axes[-4], scene, truth)
+    if len(scene.times) == 1 and scene.sources:
+        _draw_bars(axes[-4], scene)
+    else:
+        _draw_courses(axes[-4], scene, truth)
     draw_slices(axes[-3:], scene, slices, truth)
     return finish(fig, show)
 
@@ -273,6 +276,33 @@ def draw_slices(
     _draw_colorbar(axes[-1], scene, bool(scene.n_surfaces) and not deep_shown)
 
 
+def _draw_bars(ax: Axes, scene: Scene) -> None:
+    """Draw the sources of a single map or a rhythm, which have no time course."""
+    shown = scene.sources[:MAX_COURSES]
+    rows = range(len(shown))
+    ax.barh(rows, [source.course[0] for source in shown], 0.7, color=list(map(source_color, rows)))
+    labels = [legend_entry(index, source.name) for index, source in enumerate(shown)]
+    ax.set_yticks(rows, labels, fontsize="small" if len(shown) < 8 else "x-small")
+    ax.set_ylim(max(len(shown), 4) - 0.4, -0.6)
+    ax.axvline(0, color="0.8", linewidth=0.8)
+    if len(scene.sources) > len(shown):
+        ax.set_title(f"The first {len(shown)} of {len(scene.sources)} sources", fontsize="medium")
+    ax.set_xlabel(literal(f"{scene.quantity} ({scene.unit})"))
+    ax.spines[["top", "right"]].set_visible(False)
+    if keys := _map_keys(scene):
+        ax.legend(handles=keys, loc="lower right", fontsize="small", frameon=False)
+
+
+def _map_keys(scene: Scene) -> list[Rectangle]:
+    """Return the legend's entries for the shading of the maps."""
+    keys = []
+    if len(scene.credible):
+        keys.append(Rectangle((0, 0), 1, 1, color=CREDIBLE, label="95% credible set"))
+    if scene.diffuse is not None:
+        keys.append(Rectangle((0, 0), 1, 1, color=_DIFFUSE, label="Diffuse cortical activity"))
+    return keys
+
+
 def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None:
     times, shown = 1000 * scene.times, scene.sources[:MAX_COURSES]
     ax.axhline(0, color="0.8", linewidth=0.8)
@@ -283,7 +313,6 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
             color=source_color(index),
             linestyle="-" if index < len(_LINE_COLORS) else "--",
             linewidth=1.5 if source.on_cortex else 2.5,
-            marker="o" if len(times) == 1 else None,
             label=legend_entry(index, source.name),
         )
     if truth is not None and len(truth):
@@ -305,11 +334,7 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
     ax.set_xlabel("Time (ms)")
     ax.set_ylabel(literal(f"{scene.quantity} ({scene.unit})"))
     ax.spines[["top", "right"]].set_visible(False)
-    handles = ax.get_legend_handles_labels()[0]
-    if len(scene.credible):
-        handles.append(Rectangle((0, 0), 1, 1, color=CREDIBLE, label="95% credible set"))
-    if scene.diffuse is not None:
-        handles.append(Rectangle((0, 0), 1, 1, color=_DIFFUSE, label="Diffuse cortical activity"))
+    handles = ax.get_legend_handles_labels()[0] + _map_keys(scene)
     if count := len(handles):
         # The legend gets room of its own above the curves.
         low, high = ax.get_ylim()

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from .._utils.checks import check_type
 from .._utils.typing import Array
 from ..inverse.hierarchical._fit import HierarchicalFit, get_table
-from ..inverse.hierarchical._summary import format_current
+from ..inverse.hierarchical._summary import format_current, format_time
 from ..inverse.hierarchical._table import reading_order
 from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes
 
@@ -77,11 +77,13 @@ def _draw_probabilities(ax: Axes, fit: HierarchicalFit, table: dict[str, Array])
         _probability(p) if is_found or p >= 0.01 else "not found"
         for p, is_found in zip(chance, active)
     ]
+    for row in np.flatnonzero(np.isin(table["structure"][deep], list(fit.withheld))).tolist():
+        texts[row] += ", withheld"
     ax.bar_label(bars, texts, padding=3, fontsize="small")
     for row in np.flatnonzero(~table["deep"]).tolist():
         ax.text(0.01, row, "not tested", va="center", fontsize="small", color="0.4")
     ax.set_title(
-        f"Log Bayes factor for a deep source: {fit.log_bayes_factor:.1f} "
+        f"Log Bayes factor for a deep source:\n{fit.log_bayes_factor:.1f} "
         f"(threshold {fit.deep_threshold:g})",
         fontsize="medium",
     )
@@ -93,19 +95,17 @@ def _draw_currents(ax: Axes, fit: HierarchicalFit, table: dict[str, Array]) -> N
     bars = ax.barh(
         found, peaks, 0.7, color=np.where(table["deep"][found], DEEP_COLOR, CORTEX_COLOR)
     )
-    texts = [f"{p:.3g} at {1000 * t:.4g} ms" for p, t in zip(peaks, table["peak_time_s"][found])]
+    texts = [f"{p:.3g} at {format_time(t)} ms" for p, t in zip(peaks, table["peak_time_s"][found])]
     ax.bar_label(bars, texts, padding=3, fontsize="small")
     limits = table["detectable_nAm"]
     longest = max(peaks.max(initial=0), limits[np.isfinite(limits)].max(initial=0)) or 1
     for row in np.flatnonzero(~np.isnan(limits)).tolist():
         end = min(limits[row], longest)
-        text = (
-            f"under {format_current(1e-9 * limits[row])}" if end == limits[row] else "any current"
-        )
+        text = format_current(1e-9 * limits[row]) if end == limits[row] else "any current"
         ax.plot([0, end], [row, row], color="0.6", marker="|", markevery=[1])
-        ax.text(end, row, f"  {text} may be missed", va="center", fontsize="small", color="0.3")
-    ax.set(xlim=(0, 1.9 * longest), xlabel="Peak net current (nAm)")
-    explained = f"{fit.gof:.0f}% of the whitened data explained"
+        ax.text(end, row, f"  could hide {text}", va="center", fontsize="small", color="0.3")
+    ax.set(xlim=(0, 2 * longest), xlabel="Peak net current (nAm)")
+    explained = f"{fit.gof:.0f}% of the whitened data\nexplained"
     ax.set_title(
         explained if len(found) or fit.background else "No source found", fontsize="medium"
     )

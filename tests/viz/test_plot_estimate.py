@@ -185,7 +185,7 @@ def test_evidence(fit):
     widths = [bar.get_width() for bar in left.patches]
     assert widths[0] > 0.9 and max(widths[1:]) < 0.1
     assert_allclose([bar.get_width() for bar in right.patches], [40, 80], rtol=0.3)
-    assert sum("may be missed" in text for text in texts(right)) == 10
+    assert sum("could hide" in text for text in texts(right)) == 10
     widespread = ds.viz.plot_evidence(replace(fit, cortex_is_sparse=False)).axes[0]
     assert not widespread.patches and "too widespread" in texts(widespread)[0]
 

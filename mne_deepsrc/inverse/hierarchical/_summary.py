@@ -102,11 +102,13 @@ def _sources(account: Account) -> list[str]:
         prefix = "mni_" if has_mni else ""
         place = ", ".join(str(round(table[f"{prefix}{axis}_mm"][row])) for axis in "xyz")
         place = f"MNI ({place}) mm" if has_mni else f"({place}) mm in the MRI frame"
-        peak, onset, offset = (1000 * table[c][row] for c in ("peak_time_s", "onset_s", "offset_s"))
-        span = f" (from {onset:.4g} to {offset:.4g} ms)" if offset > onset else ""
+        peak, onset, offset = (
+            format_time(table[column][row]) for column in ("peak_time_s", "onset_s", "offset_s")
+        )
+        span = f" (from {onset} to {offset} ms)" if offset != onset else ""
         lines.append(
             f"  {table['label'][row]} at {place}: "
-            f"{table['peak_nAm'][row]:.3g} nAm at {peak:.4g} ms{span}"
+            f"{table['peak_nAm'][row]:.3g} nAm at {peak} ms{span}"
         )
     return lines
 
@@ -159,7 +161,11 @@ def _verdict(account: Account) -> list[str]:
 
 def _not_found(account: Account) -> list[str]:
     """Say what current each structure without a source could hide, with both sides as one."""
-    currents = account.detectable_current
+    currents = {
+        name: current
+        for name, current in account.detectable_current.items()
+        if account.structure_probability[name] < _WORTH_NAMING / 2
+    }
     if not currents:
         return []
     weaker_side: dict[str, float] = {}
@@ -184,6 +190,11 @@ def _not_found(account: Account) -> list[str]:
     if hidden:
         lines.append(f"A source of any strength could be missed in: {', '.join(hidden)}.")
     return [" ".join(lines)]
+
+
+def format_time(time: float) -> str:
+    """Write a time (s) in ms, to a tenth of one at most."""
+    return f"{round(1000 * time, 1) + 0:g}"
 
 
 def format_current(current: float) -> str:

@@ -6,6 +6,7 @@ import mne
 
 from ..._version import __version__
 from ...inverse.hierarchical._fit import HierarchicalFit, get_model
+from ...inverse.hierarchical._summary import format_time
 from ...inverse.hierarchical.oscillation._fits import OscillationFit, SteadyStateFit
 from ...source_space._places import structure_label
 
@@ -31,7 +32,7 @@ def methods_paragraph(fit: HierarchicalFit) -> str:
         sentences.append(f"The fit was of: {fit.summary().splitlines()[0]}")
     else:
         sentences.append(
-            f"The fit covered {1000 * fit.times[0]:.4g} to {1000 * fit.times[-1]:.4g} ms of an "
+            f"The fit covered {format_time(fit.times[0])} to {format_time(fit.times[-1])} ms of an "
             f"average of {fit.nave:g} trials."
         )
     return " ".join([*sentences, *_method(fit), *fit.assumptions])

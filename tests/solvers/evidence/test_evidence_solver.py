@@ -6,50 +6,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, signal, special, stats
 
-from mne_deepsrc.solvers.evidence._candidates import Candidates, Kind
+from mne_deepsrc.solvers.evidence._candidates import Kind
 from mne_deepsrc.solvers.evidence._components import find_components, learn_components
 from mne_deepsrc.solvers.evidence._likelihood import MapModel, Variances
 from mne_deepsrc.solvers.evidence._noise import Noise, fit_noise
 from mne_deepsrc.solvers.evidence._search import Search
-from mne_deepsrc.solvers.evidence._settings import Settings
 from mne_deepsrc.solvers.evidence._unmixing import Unmixing
 from mne_deepsrc.solvers.evidence._verdict import credible_set, weigh
 
+from .toy import (
+    ARTIFACT,
+    DEEP,
+    KINDS,
+    RANK,
+    SETTINGS,
+    SPECTRUM,
+    bumps,
+    field_of,
+    random_candidates,
+    unit,
+)
+
 seeds = st.integers(0, 2**16)
-RANK = 60
-SETTINGS = Settings()
-SPECTRUM = 1 / np.arange(1, RANK + 1) / (1 / np.arange(1, RANK + 1)).sum()
-KINDS = np.repeat([Kind.PATCH, Kind.DEEP, Kind.ARTIFACT], [20, 6, 1])
-DEEP, ARTIFACT = 22, 26
-
-
-def unit(vector):
-    return vector / np.linalg.norm(vector)
-
-
-def random_candidates(rng):
-    """Four own modes each, no surroundings, and one structure for each deep candidate."""
-    modes = np.zeros((len(KINDS), 8, RANK), np.float32)
-    modes[:, :4] = rng.normal(size=(len(KINDS), 4, RANK)) * np.sqrt(SPECTRUM)
-    modes /= np.linalg.norm(modes, axis=(1, 2), keepdims=True)
-    rows = np.arange(len(KINDS))
-    return Candidates(
-        modes=modes,
-        kind=KINDS,
-        family=KINDS,
-        structure=np.where(KINDS == Kind.DEEP, rows.astype(str), ""),
-        borders_cortex=np.zeros(len(KINDS), bool),
-        log_prior=np.full(len(KINDS), -5.0),
-        near=rows[:, None],
-        spectrum=SPECTRUM,
-        n_watched=RANK,
-        head_operators=np.empty((0, RANK, RANK)),
-        settings=SETTINGS,
-    )
-
-
-def field_of(rng, candidates, source):
-    return unit(rng.normal(size=8) @ candidates.modes[source])
 
 
 def search_of(candidates, data):
@@ -156,10 +134,6 @@ def test_diffuse_activity_seldom_passes_for_a_deep_source():
         search = search_of(candidates, rng.normal(size=RANK) * np.sqrt(1 + 900 * SPECTRUM))
         passed += weigh(search, search.empty, 3).cases[0].log_bayes_factor > 3
     assert passed <= 2
-
-
-def bumps(n_times, centres, width):
-    return np.exp(-0.5 * ((np.arange(n_times) - np.reshape(centres, (-1, 1))) / width) ** 2)
 
 
 def findings_of(candidates, data):
