@@ -107,8 +107,9 @@ def make_candidates(
     family[kind == Kind.ARTIFACT] = np.unique(names, return_inverse=True)[1]
     structure = np.zeros(len(kind), divisions.structure.dtype)
     structure[kind == Kind.DEEP] = divisions.structure[divisions.is_deep]
-    borders_cortex = np.zeros(len(kind), bool)
-    borders_cortex[kind == Kind.DEEP] = _borders_cortex(divisions, settings)
+    # The temporal cortex rolls into the hippocampus and covers the amygdala. Where a source space
+    # cuts it off is only as right as the anatomy.
+    joined = [name for name in divisions.deep_structures if region_of(name) == MEDIAL_TEMPORAL_LOBE]
     is_eeg = np.array(whitener.ch_types) == "eeg"
     operators = head_operators(settings.head, diffuse, whitener.matrix, whitener.colorer, is_eeg)
     candidates = Candidates(
@@ -116,7 +117,7 @@ def make_candidates(
         kind=kind,
         family=family,
         structure=structure,
-        borders_cortex=borders_cortex,
+        borders_cortex=np.isin(structure, joined),
         log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
         near=_near(kind, position, pairs, settings.shortlist),
         spectrum=spectrum,
@@ -222,21 +223,6 @@ def _surroundings(own: Array, position: Array, is_small: Array, settings: Settin
     around = np.zeros_like(own)
     around[small, : modes.shape[1]] = modes[cube]
     return around
-
-
-def _borders_cortex(divisions: Divisions, settings: Settings) -> Array:
-    """Return which deep divisions are next to the cortex, or continuous with it.
-
-    The temporal cortex rolls into the hippocampus and covers the amygdala. Where a source space
-    cuts it off is only as right as the anatomy.
-    """
-    deep = divisions.is_deep
-    if deep.all():
-        return np.zeros(len(deep), bool)
-    cortex = np.delete(divisions.positions, divisions.deep_points, axis=0)
-    gaps = KDTree(cortex).query(divisions.centroid[deep], distance_upper_bound=settings.border)[0]
-    within = [name for name in divisions.deep_structures if region_of(name) == MEDIAL_TEMPORAL_LOBE]
-    return np.isfinite(gaps) | np.isin(divisions.structure[deep], within)
 
 
 def _log_prior(kind: Array, structure: Array, settings: Settings) -> Array:

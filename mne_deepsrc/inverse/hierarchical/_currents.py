@@ -5,22 +5,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse, special
-from scipy.spatial.distance import cdist
+from scipy import linalg, sparse
 
 from ..._utils.typing import Array
 from ...forward._modes import N_MODES, Modes
 from ...solvers.evidence._candidates import Kind
-from ...solvers.evidence._likelihood import MapModel, Posterior, Variances
+from ...solvers.evidence._likelihood import MapModel, Posterior
 from ...solvers.evidence._search import Model
-from ...solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
 from ...source_space._divisions import Divisions
-from ._candidates import CandidateTable, unit_energy
+from ._candidates import CandidateTable
+from ._placing import Placer
 
 # MNE's default depth weighting: a patch's prior variance falls with this power of its energy.
 _DEPTH_WEIGHTING = 0.8
-# No source is placed more sharply than a good coregistration allows (m).
-_LEAST_SPREAD = 0.002
 
 
 @dataclass(eq=False)
@@ -76,7 +73,7 @@ class CurrentSolver:
         placed = {}
         for row, source in enumerate(sources):
             if source in homes:
-                placed[row] = self._place(map_model, fields, start, row, homes[source])
+                placed[row] = self.placer.spread(map_model, fields, start, row, homes[source])
                 fields[row, :N_MODES] = placed[row].fields[0] @ self.table.basis.T
         posterior = map_model.fit(fields, start, as_given=True)
         fitted = np.einsum("sm,smd->sd", posterior.amplitudes, fields)
@@ -114,28 +111,10 @@ class CurrentSolver:
             )
         return pattern
 
-    def _place(
-        self, map_model: MapModel, fields: Array, start: Variances, row: int, home: int
-    ) -> Modes:
-        """Spread a deep source over its structure's nearby points, by how well each fits."""
-        divisions = self.divisions
-        structure = np.flatnonzero(divisions.structure == divisions.structure[home])
-        points = np.unique(
-            np.concatenate([divisions.points(division) for division in structure.tolist()])
-        )
-        distance = np.linalg.norm(divisions.positions[points] - divisions.centroid[home], axis=1)
-        reach = max(self.table.candidates.settings.surrounding, distance.min())
-        rows = np.searchsorted(divisions.deep_points, points[distance <= reach])
-        modes = unit_energy(self.deep_points.take(rows))
-        rest = replace(start, sources=np.delete(start.sources, row))
-        trials = modes.fields @ self.table.basis.T
-        gain, _ = map_model.gains(np.delete(fields, row, 0), rest, trials, start.sources[row])
-        places = divisions.positions[divisions.deep_points[rows]]
-        blur = np.exp(-0.5 * (cdist(places, places) / _LEAST_SPREAD) ** 2)
-        probability = blur @ special.softmax(gain)
-        probability /= probability.sum()
-        likely = credible_set(probability, CREDIBLE_LEVEL)
-        return modes.take(likely).merge(sparse.csr_array(np.sqrt(probability[None, likely])))
+    @cached_property
+    def placer(self) -> Placer:
+        """The places of deep sources."""
+        return Placer(self.divisions, self.deep_points, self.table)
 
     @cached_property
     def _diffuse_prior(self) -> tuple[Array, Array, Array]:

@@ -81,6 +81,7 @@ def search_components(
         candidates = table.candidates.with_error(error)
         findings = Unmixing(candidates, components, allowed, error, question.threshold).run()
         findings = review(findings, components, question.threshold)
+        findings = solver.placer.settle(findings, question.threshold)
     cases = [case for finding in findings for case in finding.verdict.cases]
     selection, homes = _estimate(solver, components, findings, white, question)
     selection.details |= _probabilities(solver, cases, homes, question.threshold)
@@ -107,27 +108,13 @@ def _allowed(table: CandidateTable, cortex: Array | None) -> Array:
     return allowed
 
 
-def _by_structure(solver: CurrentSolver, case: DeepCase) -> dict[str, float]:
-    """Return where a deep source is if it exists, likeliest structure first."""
-    names = solver.divisions.structure[solver.table.division[case.places]]
-    shares = {name: float(case.probability[names == name].sum()) for name in set(names.tolist())}
-    return dict(sorted(shares.items(), key=lambda item: (-item[1], item[0])))
-
-
 def _withheld(
     solver: CurrentSolver, cases: list[DeepCase], homes: dict[DeepCase, int]
 ) -> dict[str, str]:
     """Return the doubt of each withheld source's likeliest structure, unless that is reported."""
     reported = solver.divisions.structure[list(homes.values())]
-    doubts = {next(iter(_by_structure(solver, c))): c.doubt.name.lower() for c in cases if c.doubt}
-    return {name: doubt for name, doubt in doubts.items() if name not in reported}
-
-
-def _home(solver: CurrentSolver, case: DeepCase) -> int:
-    """Return the likeliest division of a deep source's likeliest structure."""
-    rows = solver.table.division[case.places]
-    inside = solver.divisions.structure[rows] == next(iter(_by_structure(solver, case)))
-    return int(rows[np.where(inside, case.probability, -1).argmax()])
+    doubts = {next(iter(solver.placer.by_structure(c))): c.doubt for c in cases if c.doubt}
+    return {name: doubt.name.lower() for name, doubt in doubts.items() if name not in reported}
 
 
 def _estimate(
@@ -149,7 +136,7 @@ def _estimate(
     homes: dict[DeepCase, int] = {}
     for row, finding in enumerate(findings):
         passed = [c for c in finding.verdict.cases if c.log_bayes_factor > question.threshold]
-        homes |= {case: _home(solver, case) for case in passed}
+        homes |= {case: solver.placer.home(case) for case in passed}
         data = finding.mixture @ components.maps
         model = MapModel(
             table.candidates, data, components.ongoing, components.maps[:0], question.model_error
@@ -218,7 +205,7 @@ def _probabilities(
         exists = float(special.expit(case.log_bayes_factor - threshold))
         rows = solver.table.division[case.places]
         silent[rows] *= 1 - exists * case.probability
-        shares = _by_structure(solver, case)
+        shares = solver.placer.by_structure(case)
         for name, share in shares.items():
             structure_silent[name] *= 1 - exists * share
         if case in homes:

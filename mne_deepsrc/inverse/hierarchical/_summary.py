@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._utils.typing import Array
-from ...solvers.evidence._settings import Settings
 from ...source_space._places import structure_label
 from ._table import reading_order
 
@@ -19,6 +18,8 @@ NO_CORTEX = (
 )
 # A structure with this probability is worth naming, though it is not in the estimate.
 _WORTH_NAMING = 0.1
+# Within two or three times the usual error of coregistration (m), two tissues can trade places.
+_CLOSE = 0.005
 _DOUBTS = dict(
     anatomy=(
         "the head model is too far off to tell it from the cortex beside it. The person's own MRI "
@@ -152,7 +153,7 @@ def _verdict(account: Account) -> list[str]:
         f"Caution: the source in {account.table['structure'][row]} is {1000 * gap:.0f} mm from "
         "the cortex, so a small error of coregistration could have moved it across."
         for row, gap in account.gaps.items()
-        if gap < Settings.border
+        if gap < _CLOSE
     ]
     if account.cortex_given:
         lines.append("Only the cortex that you gave was compared with.")

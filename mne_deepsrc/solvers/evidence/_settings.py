@@ -64,9 +64,8 @@ class Settings:
     course_overlap: float = 0.4
 
     # --- Doubts
-    # Within two or three times the usual error of coregistration (m), two tissues can trade places.
-    border: float = 0.005
-    # Blurred by a centimetre, the cortex's prior there is about this share of the deep one.
+    # Blurred by a centimetre, the cortex's prior in the hippocampus and amygdala is about this
+    # share of their own.
     border_prior: float = 0.1
     # Ongoing activity seldom passes this many times its usual amplitude within one window.
     peak_to_ongoing: float = 4.0
