@@ -107,13 +107,13 @@ def score(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in dict(groups=22, nulls=40, contrasts=20, current=12).items():
-        parser.add_argument(f"--{name}", type=int, default=default)
+    for name, default in dict(groups=22, nulls=40, contrasts=20, current=12.0).items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
     args = parser.parse_args()
     start()
     # Each case has its own seeds, and so its own cortex.
     cases = {
-        f"Deep source of {args.current} nAm": (args.groups, 0, pooled, args.current, False),
+        f"Deep source of {args.current:g} nAm": (args.groups, 0, pooled, args.current, False),
         "No deep source": (args.nulls // 2, 100, pooled, 0, False),
         "No deep source, one wrong head": (args.nulls // 2, 200, pooled, 0, True),
         "Contrast in the cortex only": (args.contrasts, 300, cortical_contrast, args.current),
@@ -123,7 +123,7 @@ def main():
         for title, (count, offset, run, *options) in cases.items():
             if number < count:
                 seed = FIRST_SEED + offset + number
-                result = cached(f"groups/{seed}-{options[0]}", lambda: run(seed, *options))  # noqa: B023
+                result = cached(f"groups/{seed}-{options[0]:g}", lambda: run(seed, *options))  # noqa: B023
                 results[title].append(result)
                 print(title, result["structure"], result["ours"], result["peer"][:1], flush=True)
     header = ["Case", "Groups", "Single fits", "Right", "Wrong", "t-test right", "t-test wrong"]

@@ -23,7 +23,7 @@ SFREQ = 160
 N_EPOCHS = 30
 TOLERANCE = 0.02
 # The number of trials at each deep current, in nAm. The cortical sources have 60 nAm in all.
-TRIALS = {"EEG": {0: 24, 60: 6, 120: 36, 240: 6}, "MEG + EEG": {0: 3, 60: 3, 120: 3}}
+TRIALS = {"EEG": {0: 36, 60: 12, 120: 72, 240: 12}, "MEG + EEG": {0: 9, 60: 9, 120: 9}}
 # The beamformers run on at most so many trials with a deep source.
 PEER_TRIALS = 18
 N_HEADS = {"EEG": 4, "MEG + EEG": 1}

@@ -6,9 +6,8 @@ from numpy import ndarray as Array
 # Singular values this far below the first are rounding error of their Gram matrix.
 _ROUNDING = 1e-6
 # Subspace iteration follows so many more mixtures than it returns. With the steep spectra of
-# neighbouring sources' fields, two steps then keep over 99.9% of what the exact ones hold.
+# neighbouring sources' fields, two steps then keep over 99% of what the exact ones hold.
 _SPARE = 2
-_N_STEPS = 2
 
 
 def leading_mixtures(blocks: Array, count: int) -> Array:
@@ -26,14 +25,14 @@ def leading_mixtures(blocks: Array, count: int) -> Array:
 
 def rough_leading_mixtures(blocks: Array, count: int) -> Array:
     """Do nearly as ``leading_mixtures``, several times as fast when ``count`` is small."""
-    n_rows = blocks.shape[1]
     if min(blocks.shape[1:]) <= 2 * count:
         return leading_mixtures(blocks, count)
     turned = blocks.transpose(0, 2, 1)
-    # A fixed start, so that the same fields always give the same mixtures.
-    span = np.random.default_rng(0).standard_normal((n_rows, count + _SPARE)).astype(blocks.dtype)
-    for _ in range(_N_STEPS):
-        span = np.linalg.qr(blocks @ (turned @ span))[0]
+    # Starting from the strongest rows makes the result independent of every row's sign.
+    strongest = np.argsort(-np.einsum("nrc,nrc->nr", blocks, blocks), axis=1)[:, : count + _SPARE]
+    patterns = np.take_along_axis(blocks, strongest[..., None], axis=1).transpose(0, 2, 1)
+    span = np.linalg.qr(blocks @ patterns)[0]
+    span = np.linalg.qr(blocks @ (turned @ span))[0]
     span = span.transpose(0, 2, 1)
     return leading_mixtures(span @ blocks, count) @ span
 

@@ -11,6 +11,8 @@ from ._settings import Settings
 
 # Two maps are the same when they share four fifths of their energy, as a real head leaves of one.
 SAME_MAP = 0.9
+# With less than this share of the noise that was guessed, the data were simulated without any.
+_NOISE_FREE = 1e-3
 # Overlapping quarters and halves of the noise's band, as their start and width.
 _BANDS = [(n / 8, 1 / 4) for n in range(7)] + [(n / 4, 1 / 2) for n in range(3)]
 
@@ -109,6 +111,8 @@ def learn_components(
     remainder = (data - data @ courses @ courses.T) / np.sqrt(1 - n_removed / first.n_independent)
     # Those courses also take the noise of as many directions with them, mostly of the first.
     noise = fit_noise(remainder[n_removed:], spectrum[n_removed:])
+    if noise.scale < _NOISE_FREE * first.scale:
+        return first
     if first.excess < settings.noise_excess and not first.is_saturated:
         noise = noise.within(rank)
     second = find_components(data, noise, spectrum, n_watched, settings)
