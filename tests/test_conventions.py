@@ -91,6 +91,7 @@ def test_the_api_page_lists_every_public_name():
     assert sorted(f"mne_deepsrc.{name}" for name in listed) == sorted(PUBLIC)
 
 
+@pytest.mark.slow
 def test_the_main_calls_import_no_extra():
     code = (
         "import sys, mne_deepsrc as ds\n"

@@ -62,6 +62,7 @@ def test_help_is_quick_and_the_module_runs():
     assert "--evoked" in result.stdout and " numpy" not in result.stderr
 
 
+@pytest.mark.slow
 def test_demo(subjects_dir, hierarchy, division_forward, tmp_path, capsys, monkeypatch):
     # The session has made these two already, from the same arguments.
     monkeypatch.setattr(ds, "setup_hierarchical_source_space", lambda *_: hierarchy)
@@ -78,6 +79,7 @@ def test_demo(subjects_dir, hierarchy, division_forward, tmp_path, capsys, monke
     assert not re.search(r'<(script|img|link)[^>]* (src|href)="http', page)
 
 
+@pytest.mark.slow
 def test_localize(localize, tmp_path, capsys):
     options = "--channels mag --ico 2 --structures Left-Thalamus --tmax 0.08 --vector --out é"
     assert main(localize("--condition", NAME, "1", *options.split())) == 0
@@ -134,6 +136,7 @@ def epochs_file(files):
     return files / "trials-epo.fif"
 
 
+@pytest.mark.slow
 def test_one_file_of_epochs_is_enough(epochs_file, subjects_dir, tmp_path, capsys):
     options = "--condition left --structures Left-Thalamus --tmax 0.08 --ico 2 --subjects-dir"
     assert main(["localize", str(epochs_file), *options.split(), str(subjects_dir)]) == 0

@@ -57,6 +57,7 @@ def test_head_surfaces_are_nested(subject, subjects_dir):
     assert KDTree(skin).query(outer)[0].min() > 2.5
 
 
+@pytest.mark.slow
 def test_complete_folder_is_reused_and_a_broken_one_mended(subject, subjects_dir, tmp_path):
     folder = tmp_path / "sujets à tester" / subject
     shutil.copytree(

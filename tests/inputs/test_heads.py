@@ -112,6 +112,7 @@ def test_an_empty_space_and_a_discrete_one(odd_mixture, method):
     odd_mixture.check(method)
 
 
+@pytest.mark.slow
 def test_paths_and_every_form_of_trans(case, coarse_src, tmp_path):
     folder = tmp_path / "données de José"
     folder.mkdir()
@@ -197,6 +198,7 @@ def test_a_subject_with_only_a_nifti_aseg_in_a_folder_with_accents(
     assert src[-1]["seg_name"] == "Midbrain"
 
 
+@pytest.mark.slow
 def test_many_labels(subject, subjects_dir, aseg):
     labels = [10, 11, 12, 13, 16, 17, 18, 26, 28, 49, 50, 51, 52, 53, 54, 58, 60]
     src = ds.setup_hierarchical_source_space(
@@ -210,6 +212,7 @@ def test_many_labels(subject, subjects_dir, aseg):
     assert len(np.unique(nodes)) == len(nodes)
 
 
+@pytest.mark.slow
 def test_a_scaled_template(subject, subjects_dir, aseg, tmp_path):
     unused = shutil.ignore_patterns("*-sol.fif", "brain.mgz", "aparc*", ".*")
     shutil.copytree(subjects_dir / subject, tmp_path / subject, ignore=unused)

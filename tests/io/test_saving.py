@@ -151,6 +151,7 @@ def test_other_threads_save_and_read(fname):
         assert pool.submit(read_object, fname, "list").result() == "new"
 
 
+@pytest.mark.slow
 def test_no_flipped_bit_in_the_heap_hangs_or_gets_another_cause(format_v1, tmp_path):
     code = """
 import pathlib, sys, mne_deepsrc as ds

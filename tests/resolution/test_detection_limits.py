@@ -47,6 +47,7 @@ def test_test_sources_have_the_fields_of_the_forward(coarse, coarse_forward):
             assert np.linalg.norm(moment) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_predictions_hold_for_simulated_recordings(
     limits, coarse, coarse_info, bem, noise_cov, subject, subjects_dir
 ):
@@ -67,6 +68,7 @@ def test_predictions_hold_for_simulated_recordings(
     assert rates[0] < 0.3 and 0.6 <= rates[1] < 1 and rates[2] > 0.9, rates
 
 
+@pytest.mark.slow
 def test_limits_fall_with_the_root_of_the_trials(coarse, limits):
     more = ds.compute_detection_limits(
         coarse, 400, structures="Left-Thalamus", n_runs=40, rng=0, **STUDY
@@ -75,6 +77,7 @@ def test_limits_fall_with_the_root_of_the_trials(coarse, limits):
     assert limits.trials_needed(more.limit[0])[0] == pytest.approx(400, rel=0.04)
 
 
+@pytest.mark.slow
 def test_strong_cortex_and_filtered_noise_raise_the_limit(coarse, limits, patches):
     options = dict(structures="Left-Thalamus", n_runs=20, rng=0) | STUDY
     busy = ds.compute_detection_limits(
@@ -85,6 +88,7 @@ def test_strong_cortex_and_filtered_noise_raise_the_limit(coarse, limits, patche
     assert slow.limit[0] > 1.3 * limits.limit[0]
 
 
+@pytest.mark.slow
 def test_no_current_passes_an_impossible_threshold(coarse):
     never = ds.compute_detection_limits(
         coarse, 100, structures="Left-Thalamus", deep_threshold=1e9, n_runs=20, rng=0, **STUDY

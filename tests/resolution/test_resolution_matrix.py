@@ -36,6 +36,7 @@ def test_pursuit_has_one_entry_a_column(coarse, patches):
     assert_allclose(res.matrix[:3, :3], np.eye(3))
 
 
+@pytest.mark.slow
 def test_pursuit_over_the_whole_brain_is_what_a_fit_gives(coarse, coarse_info):
     options = dict(method="pursuit", lambda2=0.05)
     res = ds.compute_resolution(coarse, level=1, **options)
@@ -47,6 +48,7 @@ def test_pursuit_over_the_whole_brain_is_what_a_fit_gives(coarse, coarse_info):
         assert res.rows[res.matrix[:, column].argmax()] == expected
 
 
+@pytest.mark.slow
 def test_evidence_recovers_strong_sources_and_admits_to_missing_weak_ones(coarse, patches):
     res = ds.compute_resolution(coarse, method="evidence", cortex=patches, lambda2=0.01)
     assert np.mean(res.dle == 0) > 0.8
@@ -59,6 +61,7 @@ def test_evidence_recovers_strong_sources_and_admits_to_missing_weak_ones(coarse
     assert (weak.to_data_frame()["peak"] == "").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mne", "pursuit", "evidence"])
 def test_without_cortex(coarse, deep_only, method):
     for op, cortex in ((deep_only, None), (coarse, [])):

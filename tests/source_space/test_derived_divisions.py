@@ -54,6 +54,7 @@ def test_anatomy_gives_a_surface_its_wall(surface, hierarchy, subjects_dir):
         np.testing.assert_array_equal(np.sort(surface[0]["vertno"][points]), vertno)
 
 
+@pytest.mark.slow
 def test_a_forward_has_the_divisions_of_its_source_space(mixed, info, tmp_path):
     info = mne.pick_info(info, range(0, 306, 50))
     fwd = mne.make_forward_solution(

@@ -73,6 +73,7 @@ def test_seeds_are_even_and_weights_fall_with_distance():
     assert_allclose(weights[0, ten_mm] / weights[0].max(), 0.5, atol=0.01)
 
 
+@pytest.mark.slow
 def test_template_holds_deep_structures_and_survives_fif(subject, subjects_dir, tmp_path):
     src = ds.setup_gray_matter_source_space(subject, pos=6.0, subjects_dir=subjects_dir)
     aseg = nib.load(subjects_dir / subject / "mri" / "aseg.mgz")

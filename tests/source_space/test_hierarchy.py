@@ -282,6 +282,7 @@ def test_bad_structures(options, message):
         ds.Structure("a", **options)
 
 
+@pytest.mark.slow
 def test_the_default_adds_the_hindbrain_after_the_papers_structures(subject, subjects_dir):
     options = dict(levels=[1], cortex_spacing=30, deep_spacing=5, division_strength=400e-9)
     paper, default, whole_stem = (

@@ -63,6 +63,7 @@ def test_morph_brings_subjects_together(study):
     assert not study.average("none").data.any()
 
 
+@pytest.mark.slow
 def test_morph_of_cortex_equals_mne_and_of_volumes_the_truth(study, tiny_subjects):
     src = tiny.make_forward(tiny_subjects, "b")[1]["src"]
     morph = mne.compute_source_morph(
@@ -122,6 +123,7 @@ def test_files_and_epochs_give_the_rows_of_objects(study, run, recordings, tiny_
     pd.testing.assert_frame_equal(table, expected.reset_index(drop=True), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["surface", "volume"])
 def test_plain_forwards_are_fitted_and_morphed(kind, run, recordings, tiny_subjects, tmp_path):
     recording = recordings[4 if kind == "surface" else 3]

@@ -32,6 +32,7 @@ def listing(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
 
 
+@pytest.mark.slow
 def test_a_new_registration_moves_the_source_whatever_map_mne_has_kept(
     run, recordings, anatomy, tmp_path
 ):

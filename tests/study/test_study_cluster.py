@@ -22,6 +22,7 @@ def fatal(recordings):
     return replace(recordings[0], subject="huge", data=evoked)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_results(study, run, recordings, fatal, tmp_path):
     listed = [*recordings, replace(recordings[0], subject="no MRI")]
     with (
@@ -60,6 +61,7 @@ def test_a_dask_cluster_gives_the_serial_results(study, run, recordings, fatal, 
     assert set(resumed.to_data_frame(by="recording")["status"]) == {"resumed"}
 
 
+@pytest.mark.slow
 def test_a_lost_worker_loses_no_other_subject(study, run, recordings, fatal, tmp_path):
     listed = [fatal, recordings[3]]
     try:
@@ -71,6 +73,7 @@ def test_a_lost_worker_loses_no_other_subject(study, run, recordings, fatal, tmp
     assert_array_equal(*(s.get_fit("b", "deep").to_stc().data for s in (result, study)))
 
 
+@pytest.mark.slow
 def test_inputs_that_hold_an_open_file_or_a_lock(run, recordings, tmp_path):
     first = recordings[0]
     trials = [first.data.data] * first.data.nave

@@ -11,6 +11,7 @@ from .. import tiny_head as tiny
 THALAMUS = "Left-Thalamus-Proper"
 
 
+@pytest.mark.slow
 def test_a_folder_of_averages_is_a_study(own_data_folder, bem, tmp_path):
     info = ds.datasets.make_template_info(meg=None, sfreq=250.0)
     wave = 80e-9 * np.exp(-0.5 * ((np.arange(-40, 40) - 15) / 4) ** 2)

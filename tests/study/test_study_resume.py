@@ -115,6 +115,7 @@ def test_a_changed_option_is_computed_again(options, expected, run, recordings, 
     assert calls == expected.split()
 
 
+@pytest.mark.slow
 def test_changed_files_are_noticed_by_content(run, recordings, tiny_subjects, folder, tmp_path):
     subjects_dir = shutil.copytree(tiny_subjects, tmp_path / "subjects")
     fname, mask = tmp_path / "a-ave.fif", subjects_dir / "a/mri/mask.mgz"

@@ -161,6 +161,7 @@ def test_deep_divisions_cover_the_segmentation(hierarchy, subject, subjects_dir)
     assert 2 * (true & drawn).sum() / (true.sum() + drawn.sum()) > 0.8
 
 
+@pytest.mark.slow
 def test_search_narrows(evoked, hierarchical_operator, subjects_dir):
     fit = ds.fit_hierarchical_sp(evoked, hierarchical_operator, method="pursuit", sparsity=(2, 4))
     axes = ds.viz.plot_search(fit, subjects_dir=subjects_dir).axes
@@ -225,6 +226,7 @@ def test_report_of_saved_results(format_v1, tmp_path, monkeypatch):
     assert "<th>amplitude (nAm)</th>" in page and "[tables] extra" in page
 
 
+@pytest.mark.slow
 def test_report_of_the_other_methods(evoked, noise_cov, tmp_path):
     evoked = evoked.copy().pick("mag").crop(0.035, 0.045)
     sphere = mne.make_sphere_model((0, 0.01, 0.04), None)

@@ -134,6 +134,7 @@ def test_a_cache_that_is_damaged_full_or_unwritable(tmp_path, monkeypatch):
     assert Cache(False).get("step", 2, lambda: "new") == "new"
 
 
+@pytest.mark.slow
 def test_what_is_given_is_used(info, noise_cov, bem, subject, subjects_dir):
     info = mne.pick_info(info, range(2, 306, 3))
     given = dict(subject=subject, subjects_dir=subjects_dir, trans="fsaverage", bem=bem)

@@ -50,6 +50,7 @@ def quietly(*args, **kwargs):
         return ds.fit_dipole_confidence(*args, **kwargs)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pos, gain, picks", [(LEFT, 1, "mag"), (DEEP, 4, ("mag", "eeg")), (LEFT, 2, "eeg")]
 )
@@ -58,6 +59,7 @@ def test_coverage(simulate, noise_cov, sphere, pos, gain, picks):
     assert 0.93 <= dip.contains(pos).mean() <= 0.97
 
 
+@pytest.mark.slow
 def test_pair_is_found_numbered_and_covered(simulate, noise_cov, sphere):
     evoked = simulate(sphere, [RIGHT, LEFT], [2 * MOMENT] * 2, 200, "eeg")
     dip = quietly(evoked, noise_cov, sphere, n_dipoles=2, level=0.8, n_jobs=2)
@@ -123,6 +125,7 @@ def test_patent_scaling_follows_its_equations(simulate, sphere):
     assert_allclose(np.abs(dip.axes[0] @ axes[:, ::-1]), np.eye(3), atol=0.05)
 
 
+@pytest.mark.slow
 def test_window_and_counts(simulate, noise_cov, sphere):
     evoked = simulate(sphere, [LEFT, RIGHT], [MOMENT] * 2, 12, course=np.linspace(0.5, 1, 12))
     options = dict(tmin=0.002, n_dipoles=2, fixed_position=True)
@@ -151,6 +154,7 @@ def test_surplus_dipole_shows(clean, noise_cov, sphere):
     assert (dip.volume[~dip.needed] > 10 * dip.volume[dip.needed]).all()
 
 
+@pytest.mark.slow
 def test_centre_of_a_sphere(simulate, noise_cov, sphere):
     truth = sphere["r0"] + [0.001, 0, 0.0005]
     evoked = simulate(sphere, truth, 20 * MOMENT, 20, "mag")

@@ -202,6 +202,7 @@ def test_the_residual_is_the_data_less_the_field_of_the_estimate(record, op, div
         np.testing.assert_allclose(residual.data / scale, left / scale, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_modes_are_the_scaled_decomposition_of_the_whitened_gain(
     subject, subjects_dir, info, bem, noise_cov
 ):
@@ -296,6 +297,7 @@ def test_the_cortex_may_come_from_an_earlier_fit(record, op, method):
     assert DEEP[0] in fit.deep_structures
 
 
+@pytest.mark.slow
 def test_a_plain_mixed_forward_works(record, info, bem, noise_cov, subject, subjects_dir):
     src = mne.setup_source_space(subject, "oct5", subjects_dir=subjects_dir, add_dist="patch")
     src += mne.setup_volume_source_space(

@@ -100,6 +100,7 @@ def test_accuracy_and_size_in_a_bem(in_template, template_op):
     assert template_op.nbytes < 50e6
 
 
+@pytest.mark.slow
 def test_estimate_from_a_bem_goes_into_the_mri(
     meg, in_template, template_op, subject, subjects_dir
 ):
@@ -272,6 +273,7 @@ def test_projectors_applied_after_the_operator_was_made(mags, op, fields):
     assert errors(op.localize(evoked)).max() < 0.007
 
 
+@pytest.mark.slow
 def test_new_head_position_and_redraw(mags, fwd, sphere, op, fields):
     moved = mags.copy()
     moved["dev_head_t"]["trans"][:] = translation(0.012, 0, 0) @ mags["dev_head_t"]["trans"]

@@ -30,6 +30,7 @@ KnownPeers = {127.0.0.1}
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not importlib.util.find_spec("mne_lsl"), reason="needs the realtime extra")
 def test_live_example_follows_the_source(tmp_path):
     (config := tmp_path / "lsl_api.cfg").write_text(LOOPBACK)

@@ -60,6 +60,7 @@ def test_a_right_head_is_fitted_as_exact(cap, head, fwd):
     assert_array_equal(auto.to_stc().data, exact.to_stc().data)
 
 
+@pytest.mark.slow
 def test_misplaced_electrodes_are_not_taken_for_sources(cap, head, fwd, tmp_path):
     shares = []
     for seed in range(4):

@@ -165,6 +165,7 @@ def test_one_sample_and_noise_free_data(sensors, evoked, true_fwd, fwd, cov, pri
         assert peak_errors(stc, fwd).max() < 0.02
 
 
+@pytest.mark.slow
 def test_free_energy_prefers_the_true_head(sensors, head, fwd, cov, priors):
     shift = mne.Transform("head", "mri", mne.transforms.translation(0.01, 0, 0))
     moved = mne.make_sphere_model((-0.01, 0.01, 0.045), 0.095)
@@ -246,6 +247,7 @@ def test_a_sensor_component_absorbs_an_artifact(evoked, fwd, cov, priors):
     assert peak_errors(fits[0].to_stc(), fwd).max() < 0.015
 
 
+@pytest.mark.slow
 def test_surface_and_mixed_spaces(sensors, subject, subjects_dir, bem, cov):
     where = dict(subjects_dir=subjects_dir)
     cortex = mne.setup_source_space(subject, "ico3", add_dist=False, **where)

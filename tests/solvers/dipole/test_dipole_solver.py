@@ -103,6 +103,7 @@ def test_source_outside_ends_at_the_best_point_of_the_wall(solver):
     assert not found.linear.any()
 
 
+@pytest.mark.slow
 def test_window_allows_for_noise_that_is_correlated_in_time(solver):
     smooth = gaussian_filter1d(noise(1500, 30), 3, axis=1, mode="wrap")[:, :20]
     data = smooth / smooth.std() + np.hanning(20)[:, None] * field(PAIR[0], [0, 30, 0])

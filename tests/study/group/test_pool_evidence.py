@@ -105,6 +105,7 @@ def test_refusals(weak, format_v1):
         ds.pool_evidence(weak[:1] * 2)
 
 
+@pytest.mark.slow
 def test_a_study_has_the_evidence_of_its_fits_and_a_report(study, tmp_path):
     fits = {subject: study.get_fit(subject, "deep") for subject in study.subjects}
     group = ds.pool_evidence(ds.read_study(study.folder), condition="deep")
