@@ -1,6 +1,6 @@
 """Groups of 20: pooled evidence and contrasts, beside a t-test on eLORETA's structure courses.
 
-python benchmarks/groups.py [--groups 22] [--nulls 40] [--contrasts 20] [--current 12]
+python benchmarks/groups.py [--groups 22] [--nulls 40] [--contrasts 20] [--current 12.5]
 """
 
 import argparse
@@ -107,7 +107,7 @@ def score(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in dict(groups=22, nulls=40, contrasts=20, current=12.0).items():
+    for name, default in dict(groups=22, nulls=40, contrasts=20, current=12.5).items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     args = parser.parse_args()
     start()

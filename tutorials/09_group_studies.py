@@ -99,6 +99,7 @@ print(contrast.summary())
 # -------------
 # The figure has a row for each person, so a reader sees that no single one carries the result. Red
 # is evidence for the thalamus against the best cortical account, and blue is evidence against it.
+# Each row is darkest when that person's source is strongest.
 
 print(group.summary())
 fig = ds.viz.plot_group_evidence(group, show=False)

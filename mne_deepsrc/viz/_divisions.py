@@ -143,7 +143,7 @@ def plot_deep_divisions(
     image = None if divisions.subject is None and image == "T1.mgz" else image
     slices = Slices(points, centre, _MARGIN, image, divisions.subject, subjects_dir)
     own_figure = axes is None
-    fig, axes = get_axes(axes, (1, 3), (10.5, 4.1))
+    fig, axes = get_axes(axes, (1, 3), (10.5, 4.7))
     for ax, view in zip(axes, VIEWS):
         labels = Painter(points, slices.draw(ax, view)).labels(owner)
         rgba = colors[kind[labels]]

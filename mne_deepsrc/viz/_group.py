@@ -21,8 +21,8 @@ def plot_group_evidence(
 ) -> Figure:
     """Plot each person's evidence for a deep structure over time, and their part in the result.
 
-    Dashed lines mark the onset and offset in the group. The evidence reaches beyond them, since
-    long waveforms also pick up a brief source.
+    A row has the person's log likelihood ratio at the peak of their source's power, and fades with
+    that power. Dashed lines mark the onset and offset in the group.
 
     Parameters
     ----------

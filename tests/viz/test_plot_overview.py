@@ -81,3 +81,10 @@ def test_the_methods_name_the_settings(fit):
 def test_dipoles_show_as_a_table_in_a_notebook(format_v1):
     dipoles = ds.read_dipole_confidence(format_v1 / "confidence-dipole.h5")
     assert dipoles._repr_html_().count("<tr>") == 1 + len(dipoles)
+
+
+def test_a_single_map_has_bars_for_its_sources(evoked, hierarchical_operator):
+    fit = ds.fit_hierarchical_sp(evoked, hierarchical_operator, tmin=0.04, tmax=0.04)
+    ax = ds.viz.plot_estimate(fit, image=None, show=False).axes[1]
+    assert max(abs(bar.get_width()) for bar in ax.patches) == pytest.approx(60, rel=0.3)
+    assert ax.get_xlabel() == "Net current (nAm)" and len(ax.patches) == len(fit.support)

@@ -43,6 +43,9 @@ class GroupEvidence(Saveable, kind="group evidence"):
         The probability that each person has the source, given the whole group, (n_subjects,).
     subject_time_evidence : dict
         Each person's log likelihood ratio at each time, (n_subjects, n_times).
+    subject_power : dict
+        The course of the source's power in each person, if they have it, (n_subjects, n_times).
+        Each row sums to 1.
     found_alone : dict
         Whether each person's own fit reports the structure, (n_subjects,).
     """
@@ -57,6 +60,7 @@ class GroupEvidence(Saveable, kind="group evidence"):
     subject_evidence: dict[str, Array]
     subject_probability: dict[str, Array]
     subject_time_evidence: dict[str, Array]
+    subject_power: dict[str, Array]
     found_alone: dict[str, Array]
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...source_space._places import structure_label
 from ._evidence import GroupEvidence
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ WIDTHS = (4, 1)
 
 def figure_size(group: GroupEvidence) -> tuple[float, float]:
     """Return a size in inches that leaves a line of text for each person."""
-    return 7.0, 2.0 + 0.16 * min(len(group.subjects), _MOST_NAMES)
+    return 7.5, 2.0 + 0.16 * min(len(group.subjects), _MOST_NAMES)
 
 
 def draw_group(group: GroupEvidence, structure: str, axes: Sequence["Axes"]) -> None:
@@ -30,7 +31,10 @@ def draw_group(group: GroupEvidence, structure: str, axes: Sequence["Axes"]) -> 
     rows = np.arange(count)
     times = 1000 * group.times
     half = max(times[1] - times[0], 1e-3) / 2
-    logs = group.subject_time_evidence[structure]
+    # Long waveforms also pick up a brief source, so the evidence at each time would blur it.
+    power = group.subject_power[structure]
+    relative = power / power.max(axis=1, keepdims=True).clip(1e-12)
+    logs = group.subject_evidence[structure][:, None] * relative
     limit = max(_COLOR_LIMIT, float(np.median(logs.max(axis=1))))
     image = over_time.imshow(
         logs,
@@ -47,7 +51,7 @@ def draw_group(group: GroupEvidence, structure: str, axes: Sequence["Axes"]) -> 
         location="bottom",
         extend="both",
         aspect=40,
-        label="Log likelihood ratio against the best rival",
+        label="Log likelihood ratio, shaded by the source's power over time",
     )
     if structure in group.deep_structures:
         for time in group.timing[structure][::2]:
@@ -55,10 +59,12 @@ def draw_group(group: GroupEvidence, structure: str, axes: Sequence["Axes"]) -> 
     step = 1 + (count - 1) // _MOST_NAMES
     over_time.set_yticks(rows[::step], group.subjects[::step], fontsize="small", parse_math=False)
     share, low, high = group.prevalence[structure]
+    probability = group.structure_probability[structure]
+    chance = "over 0.99" if probability > 0.99 else f"{probability:.2f}"
     over_time.set(xlabel="Time (ms)", ylabel="Person")
     over_time.set_title(
-        f"{structure}: probability {group.structure_probability[structure]:.2f}, in {share:.0%} of "
-        f"people ({low:.0%} to {high:.0%})",
+        f"{structure_label(structure)}: probability {chance}, in {share:.0%} of people "
+        f"({low:.0%} to {high:.0%})",
         fontsize="medium",
         parse_math=False,
     )

@@ -60,6 +60,7 @@ def pool_people(people: dict[str, Person]) -> GroupEvidence:
         _timing(having @ own, times) if probability > NAMED else (np.nan,) * 3
         for own, having, probability in zip(power, pooled.person_probability, pooled.probability)
     ]
+    shares = power / power.sum(axis=2, keepdims=True).clip(1e-12)
     found = [set(map(name_key, person.found)) for person in people.values()]
     return GroupEvidence(
         subjects=list(people),
@@ -72,6 +73,7 @@ def pool_people(people: dict[str, Person]) -> GroupEvidence:
         subject_evidence=dict(zip(names, pooled.person_evidence)),
         subject_probability=dict(zip(names, pooled.person_probability)),
         subject_time_evidence=dict(zip(names, pooled.people)),
+        subject_power=dict(zip(names, shares)),
         found_alone={n: np.array([key in own for own in found]) for n, key in zip(names, keys)},
     )
 

@@ -3,6 +3,7 @@
 import mne
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
 from mne_deepsrc.inverse.hierarchical._table import active_span, name_place
@@ -197,3 +198,19 @@ def test_a_span_bridges_reversals_and_ends_at_a_pause():
     later = 0.5 * np.exp(-0.5 * ((times - 250) / 5) ** 2)
     # The envelope is above a quarter within 33 samples of its peak.
     assert active_span(burst + later) == pytest.approx((100 - 30, 100 + 30), abs=3)
+
+
+def test_the_edge_of_the_cerebellum_is_not_taken_for_the_brainstem(record, op, fwd):
+    """Its points beside the fourth ventricle are nearer to the pons than to their own centre."""
+    divisions = op.divisions
+    cerebellum, pons = (
+        np.concatenate([divisions.points(row) for row in divisions.select(name)])
+        for name in ("Cerebellum-Cortex", "Pons")
+    )
+    gaps = KDTree(divisions.positions[pons]).query(divisions.positions[cerebellum])[0]
+    named = []
+    for seed, point in enumerate(cerebellum[np.argsort(gaps, kind="stable")[:24:4]]):
+        evoked = record("hand", nave=20000, rng=seed)
+        evoked.data += np.outer(fwd["sol"]["data"][:, 3 * point + seed % 3], wave(0.05, 60e-9))
+        named += ds.fit_hierarchical_sp(evoked, op, tmin=0).deep_structures
+    assert sum("Cerebellum" in name for name in named) >= 5

@@ -85,6 +85,8 @@ def test_files_tables_and_figure(weak, tmp_path):
     assert people["found_alone"].tolist() == [THALAMUS in fit.deep_structures for fit in weak]
     figure = ds.viz.plot_group_evidence(group, "Left-Thalamus", show=False)
     assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == list(fits)
+    shade = figure.axes[0].images[0].get_array().mean(axis=0)
+    assert shade[abs(group.times - 0.05) > 0.04].max() < shade.max() / 4
 
 
 def test_refusals(weak, format_v1):
