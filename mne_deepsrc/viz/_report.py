@@ -14,6 +14,7 @@ from .._utils.tables import html_frame, html_table, html_text
 from .._utils.typing import PathLike
 from ..inverse.dipole._result import ConfidenceDipole
 from ..inverse.hierarchical._fit import HierarchicalFit, get_model, get_table
+from ..inverse.hierarchical._table import reading_order
 from ..inverse.sparse_priors._comparison import ModelComparison
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..resolution._planning import DetectionLimits
@@ -136,9 +137,22 @@ def add_to_report(
             plt.close(number)
 
 
+def _source_table(fit: HierarchicalFit) -> dict[str, Any]:
+    """Return the columns that a reader needs, with the sources in the order of the summary.
+
+    A division's probability is left out: it is small for a sure source whose place is vague.
+    """
+    table = get_table(fit)
+    left_out = {"division", "structure", "deep", "probability", "label"}
+    if np.isfinite(table["mni_x_mm"]).all():
+        left_out |= {"x_mm", "y_mm", "z_mm"}
+    names = ["label", *(name for name in table if name not in left_out)]
+    return {name: np.asarray(table[name])[reading_order(table)] for name in names}
+
+
 def _hierarchical(fit: HierarchicalFit, truth: Any, subjects_dir: Any, image: Any) -> _Parts:
     fit = with_anatomy(fit, subjects_dir)
-    table = html_table(get_table(fit)) if len(fit.support) else ""
+    table = html_table(_source_table(fit)) if len(fit.support) else ""
     yield "Summary", html_text(fit.summary()) + table
     yield (
         "Estimate",

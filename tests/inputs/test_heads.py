@@ -69,6 +69,7 @@ def volume(case):
     return case.but(fwd=mne.make_forward_solution(case.evoked.info, case.trans, src, case.bem))
 
 
+@pytest.mark.slow
 @with_forward
 def test_volume_alone(volume, method):
     volume.check(method, reach=0.015)

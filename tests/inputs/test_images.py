@@ -58,6 +58,7 @@ def test_a_mask_is_moved_to_the_subject_if_its_code_says_so(moved, code):
     np.testing.assert_allclose(centre_of(as_mask(moved, ball(given, code))), expected, atol=0.7)
 
 
+@pytest.mark.slow
 def test_a_structure_a_prior_and_an_exported_image_in_mni_space(moved, tmp_path):
     image, expected = ball(np.array(PLACE["mni"]), "mni", (35,) * 3), PLACE["mni305"] + SHIFT
     nib.save(image, tmp_path / "mask.nii.gz")
@@ -132,6 +133,7 @@ def test_freesurfers_subregions_are_found_in_their_own_files(moved):
         np.testing.assert_allclose(centre_of([space]), place, atol=1.5)
 
 
+@pytest.mark.slow
 def test_the_aseg_extracts_time_courses(hierarchy, subject, subjects_dir):
     vertices = [space["vertno"] for space in hierarchy]
     data = np.repeat(np.arange(len(vertices), dtype=float), [len(v) for v in vertices])[:, None]

@@ -20,6 +20,7 @@ few = settings(
 seeds = st.integers(0, 2**32)
 
 
+@pytest.mark.slow
 @few
 @given(seeds)
 def test_channel_order(case, method, clean, seed):
@@ -46,6 +47,7 @@ def test_overall_scale(case, method, clean, decades, sign):
     )
 
 
+@pytest.mark.slow
 @few
 @given(seeds)
 def test_rigid_move_of_head_and_sensors(case, coarse_src, method, clean, seed):
@@ -86,6 +88,7 @@ def fingerprint(*objects):
     return [object_hash(list(item) if isinstance(item, list) else dict(item)) for item in plain]
 
 
+@pytest.mark.slow
 def test_a_call_repeats_and_changes_no_argument(case, method):
     evoked = case.evoked.copy().set_eeg_reference(projection=True)
     evoked.info["bads"] = evoked.ch_names[:1]

@@ -149,6 +149,7 @@ def test_files_that_are_missing_truncated_or_of_another_kind(case, coarse_src, t
                 call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.04, 25])
 def test_a_covariance_of_another_scale(case, method, factor):
     silent = case.but(moment=1e-9 * case.moment).record(case.evoked.info, case.cov, n_times=60)

@@ -14,6 +14,7 @@ def mix(case, matrix):
     return case.but(evoked=evoked, cov=cov)
 
 
+@pytest.mark.slow
 def test_a_channel_may_be_missing_or_bad_anywhere(case, method):
     names = [case.evoked.ch_names[row] for row in (0, 5, 31, 80, 90, 100)]
     kept = [name for name in case.evoked.ch_names if name not in names]
@@ -71,6 +72,7 @@ def test_a_bad_electrode_needs_no_position(case, coarse_src):
     np.testing.assert_allclose(fwd["sol"]["data"], case.fwd["sol"]["data"][:-1], 1e-6, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("electrodes", [slice(78, None), [90], [90, 98]], ids=str)
 def test_eeg_reference(case, method, clean, electrodes):
     matrix = np.eye(108)
@@ -81,6 +83,7 @@ def test_eeg_reference(case, method, clean, electrodes):
     referenced.but(evoked=evoked).check_same(method, clean)
 
 
+@pytest.mark.slow
 def test_a_projector_removes_its_artifact_whether_active_or_not(case, method):
     vector = np.zeros(108)
     vector[2:78:3] = np.random.default_rng(0).standard_normal(26)
@@ -95,6 +98,7 @@ def test_a_projector_removes_its_artifact_whether_active_or_not(case, method):
     projected.but(evoked=spoilt.apply_proj()).check_same(method, expected)
 
 
+@pytest.mark.slow
 def test_diagonal_covariance(case, method):
     diagonal = case.cov.copy().as_diag()
     noisy = case.record(case.evoked.info, diagonal, nave=40_000)
@@ -102,6 +106,7 @@ def test_diagonal_covariance(case, method):
     noisy.check_same(method, noisy.but(cov=full).check(method))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mag", "grad", "eeg"])
 def test_one_kind_of_sensor(case, method, kind):
     # One kind of sensor sees less, so the average is longer.

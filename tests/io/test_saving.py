@@ -34,6 +34,7 @@ def in_a_process(code, *args):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 @posix
 def test_no_room_gives_one_error_wherever_the_write_stops(fname):
     code = """

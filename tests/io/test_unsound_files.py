@@ -102,6 +102,7 @@ def test_arrays_are_plain_and_inside_the_file(kind, fname, tmp_path):
         read_object(fname, "list")
 
 
+@pytest.mark.slow
 def test_no_changed_byte_gives_other_values(fname):
     whole, refused = fname.read_bytes(), 0
     for place in range(0, len(whole), 23):

@@ -171,6 +171,7 @@ def test_freesurfers_labels_give_the_wall_if_they_are_there(subject, subjects_di
         np.testing.assert_array_equal(space["vertno"], np.flatnonzero(expected))
 
 
+@pytest.mark.slow
 def test_same_input_same_divisions_at_any_spacing(divisions, subject, subjects_dir):
     options = dict(structures=["Left-Thalamus", "Left-Hippocampus"], cortex_spacing=12)
     first = ds.get_divisions(ds.setup_hierarchical_source_space(subject, subjects_dir, **options))
@@ -198,6 +199,7 @@ def test_densities_and_the_hippocampus_as_a_volume(subject, subjects_dir, aseg):
     np.testing.assert_allclose(divisions.strength[patches], 0.5e-3 * divisions.size[patches])
 
 
+@pytest.mark.slow
 def test_structures_of_the_users_own(subject, subjects_dir, aseg):
     affine = nib.affines.from_matvec(np.diag([-2.0, 2, 2]), [40.5, -39.5, -39.5])
     nuclei = np.zeros((40, 40, 40), np.int16)

@@ -92,6 +92,7 @@ def test_morph_keeps_a_deep_source_whole(study):
     assert_allclose(morphed.data.sum(axis=0), own.data.sum(axis=0))
 
 
+@pytest.mark.slow
 def test_files_and_epochs_give_the_rows_of_objects(study, run, recordings, tiny_subjects, tmp_path):
     first, names = recordings[0], ["deep", "cortex"]
     src, fwd = tiny.make_forward(tiny_subjects, "a")

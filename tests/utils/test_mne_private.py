@@ -39,6 +39,7 @@ def test_results_have_the_keys_in_use(info):
     assert mne_private.ico_surface(1)["rr"].shape == (42, 3)
 
 
+@pytest.mark.slow
 def test_no_other_module_uses_a_private_name_of_mne():
     found = []
     for path in Path(mne_deepsrc.__file__).parent.rglob("*.py"):

@@ -51,6 +51,7 @@ def texts(ax):
     return [text.get_text() for text in ax.texts]
 
 
+@pytest.mark.slow
 def test_fit_is_drawn_where_the_sources_are(fit, subjects_dir):
     fig, axes = plt.subplots(1, 5)
     assert ds.viz.plot_estimate(fit, subjects_dir=subjects_dir, views="lateral", axes=axes) is fig
@@ -82,6 +83,7 @@ def test_a_long_fit_is_drawn_without_its_estimate(fit, monkeypatch):
     assert_allclose(make_scene(fit, None, 0.015, None, None).amplitude, whole[:, 15])
 
 
+@pytest.mark.slow
 def test_diffuse_activity_is_shaded(evoked, division_forward, hierarchical_operator, subjects_dir):
     n_cortical = sum(space["nuse"] for space in division_forward["src"][:2])
     gain = division_forward["sol"]["data"][:, : 3 * n_cortical]
@@ -196,6 +198,7 @@ def saved(report, tmp_path):
     return (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_report_of_noise_says_so(evoked, hierarchical_operator, subjects_dir, tmp_path):
     quiet = ds.fit_hierarchical_sp(evoked.copy().crop(0.057), hierarchical_operator)
     report = mne.Report(subjects_dir=subjects_dir, image_format="png")

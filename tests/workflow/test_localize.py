@@ -44,6 +44,7 @@ def small(subject, subjects_dir):
     return mne.EpochsArray(field * wave + noise + offsets, info, tmin=-0.16), place, bem, trans
 
 
+@pytest.mark.slow
 def test_epochs_alone_on_a_scaled_template(small, own_data_folder, tmp_path):
     epochs, place = small[:2]
     fit = ds.localize(epochs, 0.02, 0.1, **FEW)
@@ -84,6 +85,7 @@ def test_the_scaled_forward_is_mnes_for_the_smaller_head(small):
     np.testing.assert_allclose(fwd["sol"]["data"][:, -60:], theirs, atol=1e-3 * theirs.max())
 
 
+@pytest.mark.slow
 def test_the_cache_follows_the_content(small, tmp_path, monkeypatch, own_data_folder):
     made, make = [], _head.make_division_forward
     monkeypatch.setattr(

@@ -1,6 +1,6 @@
 """The evidence of a group for each deep structure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,11 @@ class GroupEvidence(Saveable, kind="group evidence"):
         The probability that each person has the source, given the whole group, (n_subjects,).
     subject_time_evidence : dict
         Each person's log likelihood ratio at each time, (n_subjects, n_times).
-    subject_power : dict
-        The course of the source's power in each person, if they have it, (n_subjects, n_times).
-        Each row sums to 1.
     found_alone : dict
         Whether each person's own fit reports the structure, (n_subjects,).
+    subject_power : dict
+        The course of the source's power in each person, if they have it, (n_subjects, n_times).
+        Each row sums to 1. Files of earlier versions lack it.
     """
 
     subjects: list[str]
@@ -60,8 +60,8 @@ class GroupEvidence(Saveable, kind="group evidence"):
     subject_evidence: dict[str, Array]
     subject_probability: dict[str, Array]
     subject_time_evidence: dict[str, Array]
-    subject_power: dict[str, Array]
     found_alone: dict[str, Array]
+    subject_power: dict[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         found = ", ".join(self.deep_structures) or "no deep source"

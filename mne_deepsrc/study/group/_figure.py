@@ -31,10 +31,12 @@ def draw_group(group: GroupEvidence, structure: str, axes: Sequence["Axes"]) -> 
     rows = np.arange(count)
     times = 1000 * group.times
     half = max(times[1] - times[0], 1e-3) / 2
-    # Long waveforms also pick up a brief source, so the evidence at each time would blur it.
-    power = group.subject_power[structure]
-    relative = power / power.max(axis=1, keepdims=True).clip(1e-12)
-    logs = group.subject_evidence[structure][:, None] * relative
+    logs = group.subject_time_evidence[structure]
+    if structure in group.subject_power:
+        # Long waveforms also pick up a brief source, so the evidence at each time blurs it.
+        power = group.subject_power[structure]
+        relative = power / power.max(axis=1, keepdims=True).clip(1e-12)
+        logs = group.subject_evidence[structure][:, None] * relative
     limit = max(_COLOR_LIMIT, float(np.median(logs.max(axis=1))))
     image = over_time.imshow(
         logs,

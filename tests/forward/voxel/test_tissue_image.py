@@ -38,6 +38,7 @@ def test_layers(tissues, subject, subjects_dir):
     assert_array_equal(three.dataobj, np.where(labels == 2, 1, labels))
 
 
+@pytest.mark.slow
 def test_mixed_forward_in_mne(tissues, subject, subjects_dir, tmp_path):
     info = ds.datasets.make_template_info(meg=None, eeg="Fpz Cz Oz T7 T8 F3 F4 P3 P4".split())
     src = mne.setup_source_space(subject, "oct3", subjects_dir=subjects_dir, add_dist="patch")

@@ -69,6 +69,7 @@ def sphere():
     )
 
 
+@pytest.mark.slow
 def test_converges_to_the_analytic_sphere(sphere):
     """With no re-referencing, so the reference must be the sphere's as well."""
     truth = mne.make_forward_solution(make_info(), None, make_src(), sphere)

@@ -55,6 +55,7 @@ def fit(*args, **kwargs):
         return ds.fit_dipole_confidence(*args, **kwargs)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("picks", ["eeg", ["mag", "eeg"]])
 def test_a_right_model_is_left_alone(simulate, noise_cov, model, picks):
     evoked, _ = simulate(model, 300, picks=picks)
@@ -64,6 +65,7 @@ def test_a_right_model_is_left_alone(simulate, noise_cov, model, picks):
     assert_array_equal(dip.pos_cov, fit(evoked, noise_cov, model, widen=False).pos_cov)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("true, snr", [(dict(skull=0.0025), 100), (dict(csf=True), 2000)])
 def test_a_wrong_head_is_reported_and_covered(simulate, noise_cov, model, true, snr):
     evoked, pos = simulate(head(**true), snr)

@@ -95,6 +95,7 @@ def test_both_thalami_and_the_hippocampal_surface(record, op, rows):
     assert min(fit.source_log_bayes_factor.values()) > 3
 
 
+@pytest.mark.slow
 def test_both_thalami_in_phase_and_the_runner_up(info, bem, noise_cov, op, subject, subjects_dir):
     wave = burst(0.08, 25, 30e-9)
     sources = [ds.DeepSource(wave, structure=name, volume=200, ori=(1, 0, 0)) for name in DEEP[:2]]
@@ -279,6 +280,7 @@ def test_the_pursuit_narrows_from_level_to_level(record, op, truth):
     assert "no evidence" in fit.summary() and fit.log_bayes_factor is None
 
 
+@pytest.mark.slow
 def test_auto_sparsity_grows_with_the_sources(record, op):
     one, four = (
         ds.fit_hierarchical_sp(record(rows), op, method="pursuit") for rows in ([0], [0, 1, 2, 3])
@@ -382,6 +384,7 @@ def test_real_auditory_cortices_and_no_deep_source(auditory, sample_forward, win
     assert options or not fit.deep_structures
 
 
+@pytest.mark.slow
 def test_the_estimate_works_with_mne(fit, division_forward, subject, subjects_dir, tmp_path):
     stc, src = fit.to_stc().crop(0.08, 0.081), division_forward["src"]
     assert isinstance(stc, mne.MixedSourceEstimate)

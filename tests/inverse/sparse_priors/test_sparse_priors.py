@@ -189,6 +189,7 @@ def test_free_energy_prefers_the_true_head(sensors, head, fwd, cov, priors):
         ds.compare_models(reduced())
 
 
+@pytest.mark.slow
 def test_fits_of_different_data_are_refused(evoked, fwd, cov, priors, fit):
     for data, noise, options, message in [
         (evoked.copy().crop(0, 0.03), cov, {}, "their data"),

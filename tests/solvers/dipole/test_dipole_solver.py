@@ -72,6 +72,7 @@ def test_search_recovers_dipoles_and_their_joint_covariance(solver, seed, k):
     assert_allclose(found.moment_cov[0, 0], blocks[k:], atol=0.01 * blocks[k:].max())
 
 
+@pytest.mark.slow
 def test_search_for_three_dipoles(solver):
     turns = Rotation.random(60, rng=0).as_matrix()
     data = [field(0.05 * pos, 30 * moments) for pos, moments in zip(turns[:30], turns[30:])]
@@ -123,6 +124,7 @@ def test_noise_left_unwhitened_is_allowed_for(solver):
     assert coverage(solver.solve(data, 1), PAIR[:1]) < 0.85
 
 
+@pytest.mark.slow
 def test_weak_moment_is_fitted_only_when_it_matters():
     muffled = np.array([1, 1, 0.05])[:, None]
     solver = make_solver(lambda p: muffled * gain(p))
@@ -140,6 +142,7 @@ def test_p_values_are_uniform_on_noise(solver):
     assert 0.35 < (p_value < 0.5).mean() < 0.6
 
 
+@pytest.mark.slow
 def test_profile_region_holds_where_the_linear_one_fails(solver):
     truth, profile = np.array([[0.0, 0.01, 0.02]]), make_solver(profile=True)
     weak = field(truth, [0, 1.1, 0]) + noise(80, 1)

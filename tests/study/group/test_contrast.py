@@ -7,6 +7,7 @@ import mne_deepsrc as ds
 THALAMUS = "Left-Thalamus-Proper"
 
 
+@pytest.mark.slow
 def test_a_group_differs_in_depth(operator, record):
     first = [record(n, thalamus=(2, 0.05), far=(10, 0.1)) for n in range(8)]
     second = [record(50 + n, thalamus=(6, 0.05), far=(14, 0.1)) for n in range(8)]
@@ -19,6 +20,7 @@ def test_a_group_differs_in_depth(operator, record):
     assert contrast.to_data_frame()["deep"][0]
 
 
+@pytest.mark.slow
 def test_a_cortical_difference_is_not_deep(operator, record):
     first = [record(n, thalamus=(10, 0.1), near=(30, 0.05)) for n in range(8)]
     second = [record(50 + n, thalamus=(10, 0.1), near=(10, 0.05)) for n in range(8)]
