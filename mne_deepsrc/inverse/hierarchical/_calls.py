@@ -263,7 +263,9 @@ def make_fit(
         **found.details,
     )
     if white.any():
-        fit.gof = float(100 * (1 - ((white - fit._prediction()) ** 2).sum() / (white**2).sum()))
+        left = ((white - fit._prediction()) ** 2).sum() / (white**2).sum()
+        # What overlaps with an artifact can point against the data, and then explains nothing.
+        fit.gof = float(100 * (1 - (min(left, 1) if fit.artifacts else left)))
     return fit
 
 

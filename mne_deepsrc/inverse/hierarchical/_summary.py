@@ -85,7 +85,7 @@ def _sources(account: Account) -> list[str]:
     n_deep = int(table["deep"].sum())
     explained = f"{account.gof:.0f}% of the whitened data"
     if not len(table["deep"]):
-        if account.background:
+        if account.background and account.gof > 0:
             return [f"No focal source: activity spread over the cortex explains {explained}."]
         if account.artifacts:
             return ["No source in the brain."]
