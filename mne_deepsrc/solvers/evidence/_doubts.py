@@ -7,7 +7,7 @@ from numpy import ndarray as Array
 
 from ._candidates import Kind
 from ._components import Components
-from ._noise import typical_power
+from ._noise import FEWEST_VALUES, typical_power
 from ._unmixing import Finding
 from ._verdict import DeepCase, Doubt
 
@@ -54,14 +54,18 @@ def _peak_over_ongoing(mixtures: Array, components: Components) -> Array:
     """Return each map's peak amplitude over the most that it may have as ongoing activity.
 
     Eq. 2 gives only the average shape of that activity, so a rhythm with a pattern of its own
-    passes for a component. It has no more than the whole of β, and no more than at rest.
+    passes for a component. It has no more than the whole of β, and no more than is usual for it.
     """
     if components.courses is None or components.at_rest is None or not components.ongoing:
         return np.full(len(mixtures), np.inf)
     sizes = np.linalg.norm(mixtures @ components.maps, axis=1, keepdims=True)
     readers = sizes * np.linalg.inv(mixtures).T
-    ongoing = np.minimum(typical_power(readers @ components.at_rest), components.ongoing)
-    return np.abs(readers @ components.courses).max(axis=1) / np.sqrt(ongoing.clip(1e-12))
+    courses = readers @ components.courses
+    usual = typical_power(readers @ components.at_rest)
+    # A short baseline has lost its slow activity with its mean, which a long window still shows.
+    if components.n_independent >= FEWEST_VALUES:
+        usual = np.maximum(usual, typical_power(courses))
+    return np.abs(courses).max(axis=1) / np.sqrt(usual.clip(1e-12, components.ongoing))
 
 
 def _withhold(finding: Finding, threshold: float, is_misplaced: bool, is_ongoing: bool) -> Finding:
