@@ -1,5 +1,6 @@
 """The one call, on a dipole whose field MNE computed in a smaller head than the template."""
 
+import pickle
 import shutil
 
 import mne
@@ -110,6 +111,8 @@ def test_meg_fields_follow_the_head_position_and_unplaced_electrodes_are_left_ou
     info = mne.pick_info(info, [*range(2, 306, 30), 310, 320])
     for ch in info["chs"][-2:]:
         ch["loc"][:] = np.nan
+    # A copy of an Info shares its projectors' channel names, which renaming changes in place.
+    info = pickle.loads(pickle.dumps(info))
     mne.rename_channels(info, dict(zip(info.ch_names[-2:], "ab")))
     gains = []
     for _ in range(2):
