@@ -15,8 +15,8 @@ from ._scan import log_mean
 
 #: The prevalences that are summed over.
 PREVALENCE = (np.arange(50) + 0.5) / 50
-# With no source, a wrong head still gives some people a look-alike: 3% on average, which is what
-# single fits in wrong heads show. A source of the group is one that most have.
+# With no source, a wrong head still gives some people a look-alike: 3% on average. That suits
+# people's own heads, and a poor template gives more. A source of the group is one that most have.
 _LOOK_ALIKE = stats.beta.logpdf(PREVALENCE, 1, 32)
 _PRESENT = stats.beta.logpdf(PREVALENCE, 2, 1)
 # The chance that a fit leaves some cortical activity at any one time. Half gives the same verdicts.
