@@ -57,30 +57,15 @@ class Modes(Storable, kind="modes"):
         self.energy *= scale**2
         return self
 
-    def with_mixtures(self, mixtures: list[sparse.csr_array]) -> "Modes":
-        """Return these groups, then new ones whose n-th fields are ``mixtures[n]`` of all modes.
+    def merge(
+        self, weights: sparse.csr_array, n_of_each: int | None = None, *, rough: bool = False
+    ) -> "Modes":
+        """Return the modes of weighted unions of groups, exactly or by subspace iteration.
 
-        The new fields are not orthogonal until they are merged.
+        They are found from ``n_of_each`` modes of each member, or from all. A union of one member
+        keeps all its modes.
         """
-        n_groups, n_modes, rank = self.fields.shape
-        n_new = mixtures[0].shape[0]
-        padding = sparse.csr_array(((n_modes - len(mixtures)) * n_new, n_groups * n_modes))
-        order = np.arange(n_modes * n_new).reshape(n_modes, n_new).T.ravel()
-        mixing = sparse.vstack([*mixtures, padding], format="csr")[order]
-        fields = (mixing @ self.fields.reshape(-1, rank)).reshape(n_new, n_modes, rank)
-        return Modes(
-            np.concatenate([self.fields, fields]),
-            sparse.vstack([self.currents, mixing @ self.currents], format="csr"),
-            np.r_[self.energy, np.einsum("gmr,gmr->g", fields, fields)],
-        )
-
-    def merge(self, weights: sparse.csr_array, n_of_each: int | None = None) -> "Modes":
-        """Return the modes of weighted unions of groups.
-
-        With ``n_of_each``, they are found roughly, from that many modes of each member. A union of
-        one member keeps all its modes.
-        """
-        decompose = leading_mixtures if n_of_each is None else rough_leading_mixtures
+        decompose = rough_leading_mixtures if rough else leading_mixtures
         n_modes = self.fields.shape[1]
         sizes = np.diff(weights.indptr)
         fields = np.zeros((len(sizes), N_MODES, self.fields.shape[2]))
@@ -135,18 +120,19 @@ def point_modes(gain: Array, divisions: Divisions, mri_to_head: Array) -> Modes:
     return Modes(fields, currents, np.einsum("pkr,pkr->p", fields, fields))
 
 
-def division_modes(points: Modes, divisions: Divisions) -> Modes:
+def division_modes(points: Modes, divisions: Divisions, *, rough: bool = False) -> Modes:
     """Return the modes of every division, scaled as published.
 
     That is the decomposition of all its dipoles at 1 mm, not divided by their number, times its
-    current strength. A patch's modes come from those of its children.
+    current strength. A patch's modes come from those of its children. ``rough`` is as in
+    ``Modes.merge``.
     """
     rows = [np.flatnonzero(divisions.is_finest)]
-    levels = [points.merge(divisions._dipoles[rows[0]].sqrt())]
+    levels = [points.merge(divisions._dipoles[rows[0]].sqrt(), rough=rough)]
     for level in divisions.levels[-2::-1]:
         coarser = np.flatnonzero(divisions.level == level)
         holds = divisions.parent[rows[-1]] == coarser[:, None]
-        levels.append(levels[-1].merge(sparse.csr_array(holds.astype(float))))
+        levels.append(levels[-1].merge(sparse.csr_array(holds.astype(float)), rough=rough))
         rows.append(coarser)
     return _interleave(levels, rows).rescale(divisions.strength)
 

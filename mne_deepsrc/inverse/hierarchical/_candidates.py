@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
 from ..._utils.typing import Array
-from ...forward._modes import N_MODES, Modes, uniform_mixtures
+from ...forward._modes import N_MODES, Modes
 from ...solvers.common._head_error import head_operators
 from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Candidates, Kind
@@ -15,11 +15,10 @@ from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
 from ...source_space._places import MEDIAL_TEMPORAL_LOBE, region_of
 from ..common._prepare import Whitener
+from ._singles import Singles, make_patches, make_sheets, uniform_currents
 
-# Four modes hold over 98% of a finest patch's energy, and three are those of a dipole.
-_MODES_PER_PATCH = 4
 _DIPOLE_MODES = 3
-# Half of the cortex's prior goes to single patches. Wide areas and mirror pairs share the rest.
+# Half of the cortex's prior goes to single patches. Areas and sheets share a quarter.
 _PRIOR_SHARES = {Kind.PATCH: 0.5, Kind.AREA: 0.25, Kind.MIRROR_PAIR: 0.25}
 
 
@@ -27,7 +26,7 @@ _PRIOR_SHARES = {Kind.PATCH: 0.5, Kind.AREA: 0.25, Kind.MIRROR_PAIR: 0.25}
 class CandidateTable:
     """The candidates, and what each stands for in the brain.
 
-    The single candidates come first: patches, areas and deep divisions. Mirror pairs of them
+    The single candidates come first: patches, areas, deep divisions and sheets. Mirror pairs
     follow, and artifacts come last.
 
     Attributes
@@ -37,8 +36,10 @@ class CandidateTable:
         The whitened directions in which they are given.
     division : array of int, shape (n_single,)
         The division at the centre of each single candidate.
-    mixing : sparse array, shape (n_single * N_MODES, n_divisions * N_MODES)
-        Their own modes, as mixtures of the divisions' modes.
+    mixing : sparse array, shape (n_single * N_MODES, n_divisions * (N_MODES + 1))
+        Their own modes, as mixtures of the divisions' modes and then of their uniform currents.
+    uniform : sparse array, shape (n_divisions, n_divisions * N_MODES)
+        Those uniform currents, as mixtures of the divisions' modes.
     pairs : array of int, shape (n_pairs, 2)
         The left and right candidate of each mirror pair.
     artifacts : list of str
@@ -49,6 +50,7 @@ class CandidateTable:
     basis: Array
     division: Array
     mixing: sparse.csr_array
+    uniform: sparse.csr_array
     pairs: Array
     artifacts: list[str]
 
@@ -58,15 +60,15 @@ class CandidateTable:
             return self.pairs[candidate - len(self.division)].tolist()
         return [candidate]
 
+    def mixture(self, candidate: int, amplitudes: Array) -> Array:
+        """Return some amplitudes of a single candidate's own modes as those of the divisions'."""
+        mixed = amplitudes @ self.mixing[candidate * N_MODES : (candidate + 1) * N_MODES]
+        focal, uniform = np.split(mixed, [self.uniform.shape[1]])
+        return focal + uniform @ self.uniform
+
     def artifact(self, candidate: int) -> str:
         """Return the name of an artifact."""
         return self.artifacts[candidate - len(self.division) - len(self.pairs)]
-
-
-def unit_energy(modes: Modes) -> Modes:
-    """Scale each group to unit energy in place, so that depth does not count against a source."""
-    energy = np.einsum("gmr,gmr->g", modes.fields, modes.fields)
-    return modes.rescale(np.where(energy > 0, energy, 1) ** -0.5)
 
 
 def make_candidates(
@@ -80,26 +82,27 @@ def make_candidates(
     """Build the candidates from the modes of all divisions and artifacts."""
     outside = np.concatenate([np.empty((0, 2 * N_MODES, whitener.rank)), *artifacts.values()])
     names = [name for name, group in artifacts.items() for _ in group]
-    cortical = np.flatnonzero(~divisions.is_deep)
-    division = np.r_[cortical, np.flatnonzero(divisions.is_deep)]
-    single = _single_candidates(divisions, modes, mri_to_head, cortical, settings)
-    pairs = _mirror_pairs(divisions, division)
+    uniform = uniform_currents(divisions, modes, mri_to_head)
+    uniform_fields = uniform @ modes.fields.reshape(-1, whitener.rank)
+    patches = make_patches(divisions, modes, uniform_fields, settings)
+    singles = [patches, *make_sheets(divisions, uniform_fields, settings)]
+    division = np.concatenate([single.division for single in singles])
+    pairs = _mirror_pairs(divisions, patches.division)
     kind = np.r_[
-        np.select([divisions.is_deep, divisions.is_finest], [Kind.DEEP, Kind.PATCH], Kind.AREA)[
-            division
-        ],
+        np.concatenate([single.kind for single in singles]),
         np.full(len(pairs), Kind.MIRROR_PAIR),
         np.full(len(outside), Kind.ARTIFACT),
     ]
-    diffuse, basis, spectrum, n_watched = _basis(single.fields, len(cortical), outside, settings)
-    own = (single.fields.reshape(-1, whitener.rank) @ basis.T).reshape(len(division), N_MODES, -1)
-    position = divisions.centroid[division]
-    around = _surroundings(own, position, kind[: len(division)] != Kind.AREA, settings)
+    diffuse, basis, spectrum, n_watched = _basis(patches, outside, settings)
+    own = np.vstack([s.modes.fields.reshape(-1, whitener.rank) @ basis.T for s in singles])
+    own = own.reshape(len(division), N_MODES, -1)
+    around = _surroundings(own, singles, settings)
     fields = np.zeros((len(kind), 2 * N_MODES, len(basis)), np.float32)
-    fields[: len(division)] = np.concatenate([own, around], axis=1)
+    fields[: len(division), :N_MODES] = own
+    fields[: len(division), N_MODES:] = around
     # A pair has the first half of each side's modes, with the sides taking turns.
     halves = np.r_[: N_MODES // 2, N_MODES : N_MODES + N_MODES // 2]
-    both = fields[pairs][:, :, halves].transpose(0, 2, 1, 3) / np.sqrt(2)
+    both = fields[pairs[..., None], halves].transpose(0, 2, 1, 3) / np.sqrt(2)
     fields[kind == Kind.MIRROR_PAIR] = both.reshape(len(pairs), *fields.shape[1:])
     fields[kind == Kind.ARTIFACT] = outside @ basis.T
     # The cortical candidates are one family, the deep ones another, and each organ is its own.
@@ -119,47 +122,14 @@ def make_candidates(
         structure=structure,
         borders_cortex=np.isin(structure, joined),
         log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
-        near=_near(kind, position, pairs, settings.shortlist),
+        near=_near(kind, divisions.centroid[division], pairs, settings.shortlist),
         spectrum=spectrum,
         n_watched=n_watched,
         head_operators=basis @ operators @ basis.T,
         settings=settings,
     )
-    return CandidateTable(candidates, basis, division, single.currents, pairs, names)
-
-
-def _single_candidates(
-    divisions: Divisions, modes: Modes, mri_to_head: Array, cortical: Array, settings: Settings
-) -> Modes:
-    """Return the modes of each patch of any level with its neighbours, then of the deep divisions.
-
-    A cortical candidate holds focal currents and uniform ones. Those cancel over a fold, and leave
-    a field that is rare among its single dipoles but may be like a deep one. The result's
-    ``currents`` are mixtures of the divisions' modes.
-    """
-    itself = sparse.eye_array(len(divisions), format="csr")
-    uniform = _finest_within(divisions) @ uniform_mixtures(modes, divisions, mri_to_head)
-    with_neighbors = (itself + settings.neighbor_weight * divisions.adjacency)[cortical]
-    size = sparse.diags_array(settings.uniform_weight / np.sqrt(divisions.n_dipoles[cortical]))
-    unmixed = sparse.eye_array(len(divisions) * N_MODES, format="csr")
-    modes = Modes(modes.fields, unmixed, modes.energy)
-    modes = modes.with_mixtures([size @ uniform[cortical], size @ with_neighbors @ uniform])
-    focal = sparse.vstack([with_neighbors, itself[np.flatnonzero(divisions.is_deep)]])
-    focal = focal @ sparse.diags_array(1 / divisions.strength)
-    weights = sparse.hstack([focal, sparse.eye_array(focal.shape[0], len(cortical))], format="csr")
-    return unit_energy(modes.merge(weights, _MODES_PER_PATCH))
-
-
-def _finest_within(divisions: Divisions) -> sparse.csr_array:
-    """Return which of the finest divisions each division holds."""
-    holder = member = np.flatnonzero(divisions.is_finest)
-    rows = []
-    while len(holder):
-        rows.append(np.c_[holder, member])
-        member = member[divisions.parent[holder] >= 0]
-        holder = divisions.parent[holder][divisions.parent[holder] >= 0]
-    holder, member = np.vstack(rows).T
-    return sparse.csr_array((np.ones(len(holder)), (holder, member)), shape=(len(divisions),) * 2)
+    mixing = sparse.vstack([single.modes.currents for single in singles], format="csr")
+    return CandidateTable(candidates, basis, division, mixing, uniform, pairs, names)
 
 
 def _mirror_pairs(divisions: Divisions, division: Array) -> Array:
@@ -180,14 +150,13 @@ def _mirror_pairs(divisions: Divisions, division: Array) -> Array:
     return np.vstack(pairs)
 
 
-def _basis(
-    fields: Array, n_cortical: int, outside: Array, settings: Settings
-) -> tuple[Array, Array, Array, int]:
+def _basis(patches: Singles, outside: Array, settings: Settings) -> tuple[Array, Array, Array, int]:
     """Return the cortex's covariance, a basis that makes the background's diagonal, and λ.
 
     Last comes the number of watched directions. Without cortex, deep activity stands in for it.
     """
-    groups = [group for group in np.split(fields, [n_cortical]) if len(group)]
+    n_cortical = (patches.kind != Kind.DEEP).sum()
+    groups = [group for group in np.split(patches.modes.fields, [n_cortical]) if len(group)]
     covariances = [_mean_covariance(group) for group in groups]
     diffuse = covariances[0]
     energy, directions = linalg.eigh(diffuse + sum(covariances), driver="evd")
@@ -208,20 +177,28 @@ def _mean_covariance(modes: Array) -> Array:
     return flat.T @ flat / len(modes)
 
 
-def _surroundings(own: Array, position: Array, is_small: Array, settings: Settings) -> Array:
-    """Return the modes of the tissue around each small candidate, cortical and deep alike."""
-    small = np.flatnonzero(is_small)
-    cubes = np.floor(position[small] / settings.surrounding)
+def _surroundings(own: Array, singles: list[Singles], settings: Settings) -> Array:
+    """Return the modes of the tissue around each small candidate, and around each sheet's middle.
+
+    The areas have none, since they already hold focal currents all over their extent.
+    """
+    patches, *sheets = singles
+    small = np.flatnonzero(patches.kind != Kind.AREA)
+    position = patches.position[small]
+    cubes = np.floor(position / settings.surrounding)
     cube = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()
-    centres = np.transpose([np.bincount(cube, x) / np.bincount(cube) for x in position[small].T])
+    centres = np.transpose([np.bincount(cube, x) / np.bincount(cube) for x in position.T])
     # Two rings of patches, or a part of the deep structure beside them.
     ranks = np.arange(min(2 * settings.shortlist, len(small))) + 1
-    tissue = own[small[KDTree(position[small]).query(centres, ranks)[1]], :_DIPOLE_MODES]
+    tree = KDTree(position)
+    tissue = own[small[tree.query(centres, ranks)[1]], :_DIPOLE_MODES]
     tissue = tissue.reshape(len(centres), -1, own.shape[2])
     modes = rough_leading_mixtures(tissue, N_MODES) @ tissue
     modes *= settings.displacement / np.linalg.norm(modes, axis=(1, 2), keepdims=True).clip(1e-12)
-    around = np.zeros_like(own)
+    around = np.zeros(own.shape, np.float32)
     around[small, : modes.shape[1]] = modes[cube]
+    for wide in sheets:
+        around[len(patches.kind) :] = around[small[tree.query(wide.position)[1]]]
     return around
 
 

@@ -101,7 +101,7 @@ class CurrentSolver:
 
     def _cortical(self, source: int, amplitudes: Array) -> Pattern:
         """Return a cortical source's pattern. A wide one is reported under its strongest patch."""
-        mixture = amplitudes @ self.table.mixing[source * N_MODES : (source + 1) * N_MODES]
+        mixture = self.table.mixture(source, amplitudes)
         pattern = _pattern(int(self.table.division[source]), mixture, self.modes)
         if self.table.candidates.kind[source] == Kind.AREA:
             power = pattern.currents.power(2).toarray().reshape(-1, 3).sum(axis=1)

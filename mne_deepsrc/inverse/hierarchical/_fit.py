@@ -95,8 +95,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         The least relative error that was assumed of the forward.
     withheld : dict
         The deep structures that fit best but are not reported, with the reason: ``"anatomy"`` if
-        the head model is too far off to tell them from the cortex beside them, and ``"noise"`` if
-        they could be ongoing activity that the covariance left out.
+        the head model is too far off to tell them from the cortex, and ``"noise"`` if they
+        could be ongoing activity that the covariance left out.
     """
 
     method: str

@@ -153,8 +153,13 @@ def build_operator(
     energy: float = 0.95,
     subjects_dir: PathLike | None = None,
     artifacts: Artifacts | None = None,
+    *,
+    rough: bool = False,
 ) -> HierarchicalOperator:
-    """Whiten and condense, leaving what only one of the searches needs until it is used."""
+    """Whiten and condense, leaving what only one of the searches needs until it is used.
+
+    A ``rough`` operator is quicker to make, and serves the evidence search but not the pursuit.
+    """
     check_type("fwd", fwd, mne.Forward, "Make it with make_division_forward.")
     check_type("noise_cov", noise_cov, mne.Covariance, "See mne.compute_covariance.")
     n_values = 3 * fwd["nsource"] * fwd["nchan"]
@@ -165,7 +170,7 @@ def build_operator(
     to_head = layout.mri_head_t @ template_to_mri(divisions)
     outside = artifact_modes(info, whitener, to_head, artifacts)
     points = point_modes(whitener.whiten_forward(fwd), divisions, layout.mri_head_t)
-    modes = division_modes(points, divisions)
+    modes = division_modes(points, divisions, rough=rough)
     deep_points = points.take(divisions.deep_points)
     return HierarchicalOperator(
         divisions, modes.counts(energy), whitener, layout, modes, deep_points, outside

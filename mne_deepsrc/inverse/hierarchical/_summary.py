@@ -22,8 +22,8 @@ _WORTH_NAMING = 0.1
 _CLOSE = 0.005
 _DOUBTS = dict(
     anatomy=(
-        "the head model is too far off to tell it from the cortex beside it. The person's own MRI "
-        "or a better coregistration may settle it"
+        "the head model is too far off to tell it from the cortex. The person's own MRI or a "
+        "better coregistration may settle it"
     ),
     noise=(
         "it hardly stands out of the ongoing activity that the covariance left out. A full "

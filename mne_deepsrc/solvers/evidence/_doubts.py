@@ -68,6 +68,19 @@ def _peak_over_ongoing(mixtures: Array, components: Components) -> Array:
     return np.abs(courses).max(axis=1) / np.sqrt(usual.clip(1e-12, components.ongoing))
 
 
+def _is_outweighed(finding: Finding) -> bool:
+    """Tell whether the cortex and artifacts make more of a map than its deep sources do.
+
+    In a head that fits poorly, their error has a shape of its own, which a deep source may take up.
+    """
+    candidates = finding.search.candidates
+    model = finding.verdict.model
+    sources = list(model.sources)
+    fields = np.einsum("sm,smd->sd", model.posterior.amplitudes, candidates.modes[sources])
+    is_deep = candidates.is_deep[sources]
+    return bool(np.linalg.norm(fields[~is_deep].sum(0)) > np.linalg.norm(fields[is_deep].sum(0)))
+
+
 def _withhold(finding: Finding, threshold: float, is_misplaced: bool, is_ongoing: bool) -> Finding:
     """Lower the evidence for a map's deep sources, and give up those that then fail (eq. 14)."""
     search = finding.search
@@ -80,7 +93,8 @@ def _withhold(finding: Finding, threshold: float, is_misplaced: bool, is_ongoing
             continue
         # The rival makes the very same field, so only its prior speaks against it.
         bordering = case.probability @ candidates.borders_cortex[case.places]
-        rival = 1 if is_ongoing else search.settings.border_prior * bordering
+        is_mimicked = is_ongoing or _is_outweighed(finding)
+        rival = 1 if is_mimicked else search.settings.border_prior * bordering
         factor = case.log_bayes_factor
         if rival > 0:
             factor = float(-np.logaddexp(-factor, np.log(rival)))

@@ -42,7 +42,7 @@ def guess_noise(data: Array, spectrum: Array, n_watched: int, rank: int) -> Nois
     # What was promised and is not there lies in the brain's directions, if the data have room for
     # it. Ongoing activity falls to a quarter of its mean power for about a tenth of the time.
     room = 4 * (np.percentile((data[:n_watched] ** 2).sum(axis=0), 10) - scale * n_watched)
-    return Noise(scale, float(np.clip(room, 0, rank * (1 - scale))) / scale)
+    return Noise(scale, max(float(room), 0) / scale).within(rank)
 
 
 def typical_power(noise: Array) -> Array:

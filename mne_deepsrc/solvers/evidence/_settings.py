@@ -41,6 +41,9 @@ class Settings:
     # Active cortex is mostly coherent, so a uniform current is expected at this multiple of a focal
     # one. Both weights give about the most evidence to simulated patches of up to 700 mm².
     uniform_weight: float = 2.0
+    # The area (m²) of the largest sheet of uniform current, which is about half a lobe. The
+    # smallest has a fifth of it, like a finest patch with its neighbours.
+    largest_sheet: float = 0.005
     # A wrong head displaces and turns a source, and a fold leaves a current in any direction. This
     # much of a candidate's field may therefore look like that of the tissue around it. At half of
     # it, one in thirty cortical patches beside a deep structure passes for that structure.

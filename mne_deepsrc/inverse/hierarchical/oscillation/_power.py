@@ -141,7 +141,7 @@ def fit_conditions(
     covariances = np.array([power.covariance for power in conditions.powers])
     noise_cov, counts = shared_background(conditions, n_independent, rank)
     op = build_operator(
-        conditions.info, fwd, noise_cov, subjects_dir=subjects_dir, artifacts=artifacts
+        conditions.info, fwd, noise_cov, subjects_dir=subjects_dir, artifacts=artifacts, rough=True
     )
     whitener = operator_parts(op).whitener.matrix
     covariances = whitener @ covariances @ whitener.T

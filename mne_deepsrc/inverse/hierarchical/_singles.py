@@ -1,0 +1,131 @@
+"""The modes of the candidates that lie in one place: patches, deep divisions and wide sheets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..._utils.typing import Array
+from ...forward._modes import N_MODES, Modes, uniform_mixtures
+from ...solvers.evidence._candidates import Kind
+from ...solvers.evidence._settings import Settings
+from ...source_space._discs import geodesic_discs
+from ...source_space._divisions import Divisions
+
+# Four modes hold over 98% of a finest patch's energy.
+_MODES_PER_PATCH = 4
+# Sheets are built from patches of at most this grade, which are about a centimetre across.
+_GRAIN = 3
+# Each sheet's rim lies about a quarter of such a patch beyond that of the next smaller one.
+_SHEET_SIZES = np.geomspace(0.2, 1, 6)
+
+
+@dataclass(frozen=True, eq=False)
+class Singles:
+    """Some candidates, with unit energy.
+
+    Attributes
+    ----------
+    modes : Modes
+        Their ``currents`` are mixtures of the divisions' modes, then of their uniform currents.
+    kind : array of Kind
+    division : array of int
+        The division at the centre of each.
+    position : array, shape (n, 3)
+        The middle of each, in m. That of a curved sheet lies off the cortex.
+    """
+
+    modes: Modes
+    kind: Array
+    division: Array
+    position: Array
+
+
+def unit_energy(modes: Modes) -> Modes:
+    """Scale each group to unit energy in place, so that depth does not count against a source."""
+    energy = np.einsum("gmr,gmr->g", modes.fields, modes.fields)
+    return modes.rescale(np.where(energy > 0, energy, 1) ** -0.5)
+
+
+def uniform_currents(divisions: Divisions, modes: Modes, mri_to_head: Array) -> sparse.csr_array:
+    """Return each division's uniform current, as a mixture of the finest divisions' modes."""
+    holder = member = np.flatnonzero(divisions.is_finest)
+    rows = []
+    while len(holder):
+        rows.append(np.c_[holder, member])
+        member = member[divisions.parent[holder] >= 0]
+        holder = divisions.parent[holder][divisions.parent[holder] >= 0]
+    holder, member = np.vstack(rows).T
+    holds = sparse.csr_array((np.ones(len(holder)), (holder, member)), (len(divisions),) * 2)
+    return holds @ uniform_mixtures(modes, divisions, mri_to_head)
+
+
+def make_patches(divisions: Divisions, modes: Modes, uniform: Array, settings: Settings) -> Singles:
+    """Return each patch of any level with its neighbours, then the deep divisions.
+
+    A cortical candidate holds focal currents and uniform ones, whose fields are ``uniform``. Those
+    cancel over a fold, and leave a field that is rare among its single dipoles but may be like a
+    deep one.
+    """
+    cortical, deep = np.flatnonzero(~divisions.is_deep), np.flatnonzero(divisions.is_deep)
+    itself = sparse.eye_array(len(divisions), format="csr")
+    with_neighbors = (itself + settings.neighbor_weight * divisions.adjacency)[cortical]
+    size = sparse.diags_array(settings.uniform_weight / np.sqrt(divisions.n_dipoles[cortical]))
+    even = _uniform_groups([size @ itself[cortical], size @ with_neighbors], uniform, N_MODES)
+    unmixed = sparse.eye_array(len(divisions) * N_MODES, even.currents.shape[1], format="csr")
+    members = Modes(
+        np.concatenate([modes.fields, even.fields]),
+        sparse.vstack([unmixed, even.currents], format="csr"),
+        np.r_[modes.energy, even.energy],
+    )
+    focal = sparse.vstack([with_neighbors, itself[deep]])
+    focal = focal @ sparse.diags_array(1 / divisions.strength)
+    weights = sparse.hstack([focal, sparse.eye_array(len(divisions), len(cortical))], format="csr")
+    merged = unit_energy(members.merge(weights, _MODES_PER_PATCH, rough=True))
+    division = np.r_[cortical, deep]
+    kind = np.select([divisions.is_deep, divisions.is_finest], [Kind.DEEP, Kind.PATCH], Kind.AREA)
+    return Singles(merged, kind[division], division, divisions.centroid[division])
+
+
+def make_sheets(divisions: Divisions, uniform: Array, settings: Settings) -> list[Singles]:
+    """Return wide discs of uniform current, if the cortex has patches that are smaller.
+
+    The field of such a disc depends on its rim alone. One that wraps around the temporal pole or
+    the insula has the field of a dipole in its opening, where the amygdala or the putamen lies. A
+    candidate holds the discs of every size that are centred in one coarse patch or beside it.
+    """
+    level = max((n for n in divisions.levels if n <= _GRAIN), default=None)
+    patches = np.flatnonzero((divisions.level == level) & divisions.surface)
+    areas = settings.largest_sheet * _SHEET_SIZES
+    if not len(patches) or divisions.size[patches].mean() > areas[0]:
+        return []
+    adjacency = divisions.adjacency[patches][:, patches].astype(float)
+    discs = geodesic_discs(adjacency, divisions.size[patches], areas)
+    to_divisions = sparse.eye_array(len(divisions), format="csr")[patches]
+    discs = [disc @ to_divisions for disc in discs]
+    parent = divisions.parent[patches]
+    division, holder = np.unique(np.where(parent < 0, patches, parent), return_inverse=True)
+    within = sparse.csr_array((np.ones(len(holder)), (holder, np.arange(len(holder)))))
+    weights = within.maximum(settings.neighbor_weight * (within @ adjacency > 0))
+    # Every disc counts alike, however much of its current cancels.
+    each = _uniform_groups(discs, uniform, len(discs))
+    shape = each.fields.shape
+    flat = each.fields.reshape(-1, 1, shape[2])
+    flat = unit_energy(Modes(flat, each.currents, np.zeros(len(flat))))
+    each = Modes(flat.fields.reshape(shape), flat.currents, np.full(shape[0], shape[1]))
+    middle = weights @ discs[len(discs) // 2]
+    position = middle @ divisions.centroid / middle.sum(axis=1)[:, None]
+    merged = unit_energy(each.merge(weights, rough=True))
+    return [Singles(merged, np.full(len(division), Kind.AREA), division, position)]
+
+
+def _uniform_groups(mixtures: list[sparse.csr_array], uniform: Array, n_modes: int) -> Modes:
+    """Return groups whose n-th fields are ``mixtures[n]`` of the divisions' uniform currents."""
+    n_groups, n_divisions = mixtures[0].shape
+    padding = sparse.csr_array(((n_modes - len(mixtures)) * n_groups, n_divisions))
+    order = np.arange(n_modes * n_groups).reshape(n_modes, n_groups).T.ravel()
+    mixing = sparse.vstack([*mixtures, padding], format="csr")[order]
+    fields = (mixing @ uniform).reshape(n_groups, n_modes, uniform.shape[1])
+    no_modes = sparse.csr_array((len(order), n_divisions * N_MODES))
+    currents = sparse.hstack([no_modes, mixing], format="csr")
+    return Modes(fields, currents, np.einsum("gmr,gmr->g", fields, fields))
