@@ -120,15 +120,15 @@ class Divisions(Saveable, kind="table of divisions"):
 
         Parameters
         ----------
-        values : array, shape (n_points,)
+        values : array, shape (n_points,) or (n_points, n_columns)
             One for each source point.
 
         Returns
         -------
-        means : array, shape (n_divisions,)
+        means : array, shape (n_divisions,) or (n_divisions, n_columns)
             In the unit of the values.
         """
-        return self._dipoles @ values / self.n_dipoles
+        return ((self._dipoles @ values).T / self.n_dipoles).T
 
     def points(self, division: int) -> Array:
         """Return the source points of a division.

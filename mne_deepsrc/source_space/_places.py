@@ -20,12 +20,11 @@ _SIDES = dict(lh="Left", rh="Right")
 _N_VOXELS, _REACH = 20, 0.008
 # A second parcel is named if it has this share of the first one's weight.
 _RIVAL = 0.5
-MEDIAL_TEMPORAL_LOBE = "medial temporal lobe"
 # The name for neighbouring structures that data may not tell apart, by the end of their own.
 _REGIONS = {
     ("midbrain", "pons", "medulla", "brain-stem", "colliculus"): "brainstem",
     ("cerebellum-cortex",): "cerebellum",
-    ("hippocampus", "amygdala"): MEDIAL_TEMPORAL_LOBE,
+    ("hippocampus", "amygdala"): "medial temporal lobe",
     ("caudate", "putamen", "accumbens-area"): "striatum",
     ("thalamus", "geniculate"): "thalamus",
 }

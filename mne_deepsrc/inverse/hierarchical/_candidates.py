@@ -13,7 +13,6 @@ from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Candidates, Kind
 from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
-from ...source_space._places import MEDIAL_TEMPORAL_LOBE, region_of
 from ..common._prepare import Whitener
 from ._singles import Singles, make_patches, make_sheets, uniform_currents
 
@@ -110,9 +109,6 @@ def make_candidates(
     family[kind == Kind.ARTIFACT] = np.unique(names, return_inverse=True)[1]
     structure = np.zeros(len(kind), divisions.structure.dtype)
     structure[kind == Kind.DEEP] = divisions.structure[divisions.is_deep]
-    # The temporal cortex rolls into the hippocampus and covers the amygdala. Where a source space
-    # cuts it off is only as right as the anatomy.
-    joined = [name for name in divisions.deep_structures if region_of(name) == MEDIAL_TEMPORAL_LOBE]
     is_eeg = np.array(whitener.ch_types) == "eeg"
     operators = head_operators(settings.head, diffuse, whitener.matrix, whitener.colorer, is_eeg)
     candidates = Candidates(
@@ -120,7 +116,6 @@ def make_candidates(
         kind=kind,
         family=family,
         structure=structure,
-        borders_cortex=np.isin(structure, joined),
         log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
         near=_near(kind, divisions.centroid[division], pairs, settings.shortlist),
         spectrum=spectrum,

@@ -80,7 +80,7 @@ def search_components(
         error = question.model_error
         candidates = table.candidates.with_error(error)
         findings = Unmixing(candidates, components, allowed, error, question.threshold).run()
-        findings = review(findings, components, question.threshold)
+        findings = review(findings, components, question.threshold, solver.placer.cortex_odds)
         findings = solver.placer.settle(findings, question.threshold)
     cases = [case for finding in findings for case in finding.verdict.cases]
     selection, homes = _estimate(solver, components, findings, white, question)

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from ..._utils.typing import Array
 from ...forward._modes import Modes
+from ...forward._outside import template_to_mri
 from ...solvers.evidence._likelihood import MapModel, Variances
 from ...solvers.evidence._unmixing import Finding
 from ...solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
@@ -42,6 +43,27 @@ class Placer:
         inside = self.table.candidates.structure[case.places] == next(iter(self.by_structure(case)))
         best = np.where(inside, case.probability, -1).argmax()
         return int(self.table.division[case.places[best]])
+
+    def cortex_odds(self, places: Array) -> Array:
+        """Return ρ of eq. 14 at some deep candidates: how likely a poor head puts cortex there.
+
+        That is the prior of the cortex over that of the deep structures, both displaced.
+        """
+        divisions = self.divisions
+        candidates = self.table.candidates
+        settings = candidates.settings
+        deep = self.table.division[candidates.is_deep[: len(self.table.division)]]
+        prior = np.zeros((2, len(divisions)))
+        if not divisions.is_deep.all():
+            cortex = divisions.select("cortex")
+            prior[0, cortex] = divisions.n_dipoles[cortex] / divisions.n_dipoles[cortex].sum()
+        prior[1, deep] = special.softmax(candidates.log_prior[candidates.is_deep])
+        upward = template_to_mri(divisions)[:3, 2]
+        moved = divisions.positions + settings.anatomy_rise * upward
+        squares = cdist(moved, divisions.centroid[self.table.division[places]], "sqeuclidean")
+        nearness = np.exp(-0.5 * (squares - squares.min(axis=0)) / settings.anatomy_error**2)
+        of_cortex, of_deep = prior @ divisions.mean_over_points(nearness)
+        return of_cortex / of_deep
 
     def settle(self, findings: list[Finding], threshold: float) -> list[Finding]:
         """Return the findings with the final place of each deep source that passes the threshold.

@@ -34,8 +34,6 @@ class Candidates:
         Sources of one family readily share a time course.
     structure : array of str
         That of each deep candidate; empty for the others.
-    borders_cortex : array of bool
-        The deep candidates that a misplaced anatomy cannot tell from the cortex.
     log_prior : array, shape (n_candidates,)
         log π of eq. 9.
     near : array of int, shape (n_candidates, n_near)
@@ -53,7 +51,6 @@ class Candidates:
     kind: Array
     family: Array
     structure: Array
-    borders_cortex: Array
     log_prior: Array
     near: Array
     spectrum: Array

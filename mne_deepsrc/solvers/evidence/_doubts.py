@@ -1,5 +1,6 @@
 """Deep sources that win their map, but that a wrong anatomy or a wrong covariance could make."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,13 @@ from ._verdict import DeepCase, Doubt
 # A mode this much weaker than a source's first would need a current that no tissue carries.
 _WEAKEST_MODE = 1e-3
 
+# For some deep candidates, the prior odds that a misplaced anatomy has cortex in their place.
+CortexOdds = Callable[[Array], Array]
 
-def review(findings: list[Finding], components: Components, threshold: float) -> list[Finding]:
+
+def review(
+    findings: list[Finding], components: Components, threshold: float, cortex_odds: CortexOdds
+) -> list[Finding]:
     """Return the findings, less the deep sources that the data cannot vouch for."""
     if not any(case.log_bayes_factor > threshold for f in findings for case in f.verdict.cases):
         return findings
@@ -29,7 +35,7 @@ def review(findings: list[Finding], components: Components, threshold: float) ->
     is_misplaced = misfit > settings.head.relative**2
     is_ongoing = _peak_over_ongoing(mixtures, components) < settings.peak_to_ongoing
     return [
-        _withhold(finding, threshold, misplaced, ongoing)
+        _withhold(finding, threshold, ongoing, cortex_odds) if misplaced or ongoing else finding
         for finding, misplaced, ongoing in zip(findings, is_misplaced, is_ongoing)
     ]
 
@@ -81,20 +87,21 @@ def _is_outweighed(finding: Finding) -> bool:
     return bool(np.linalg.norm(fields[~is_deep].sum(0)) > np.linalg.norm(fields[is_deep].sum(0)))
 
 
-def _withhold(finding: Finding, threshold: float, is_misplaced: bool, is_ongoing: bool) -> Finding:
+def _withhold(
+    finding: Finding, threshold: float, is_ongoing: bool, cortex_odds: CortexOdds
+) -> Finding:
     """Lower the evidence for a map's deep sources, and give up those that then fail (eq. 14)."""
     search = finding.search
     candidates = search.candidates
     model = finding.verdict.model
     cases: list[DeepCase] = []
     for case in finding.verdict.cases:
-        if case.log_bayes_factor <= threshold or not (is_misplaced or is_ongoing):
+        if case.log_bayes_factor <= threshold:
             cases.append(case)
             continue
         # The rival makes the very same field, so only its prior speaks against it.
-        bordering = case.probability @ candidates.borders_cortex[case.places]
         is_mimicked = is_ongoing or _is_outweighed(finding)
-        rival = 1 if is_mimicked else search.settings.border_prior * bordering
+        rival = 1 if is_mimicked else case.probability @ cortex_odds(case.places)
         factor = case.log_bayes_factor
         if rival > 0:
             factor = float(-np.logaddexp(-factor, np.log(rival)))

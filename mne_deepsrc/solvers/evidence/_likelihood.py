@@ -9,6 +9,7 @@ therefore diagonal plus low rank, and is never formed.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray as Array
@@ -24,6 +25,9 @@ _MAX_UPDATES = 10
 _VARIANCE_STEPS = 2.5 ** np.arange(-5, 4)
 # A variance of exactly zero could never grow again. This is far below the noise, which is 1.
 _LEAST_VARIANCE = 1e-2
+# No source is expected at more than twice the amplitude of its whole map. With more, a candidate
+# could make a distant source's field from its weakest modes, and bring more error than the map has.
+_MOST_VARIANCE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,10 @@ class MapModel:
     ongoing: float
     others: Array
     model_error: float
+
+    @cached_property
+    def _most_variance(self) -> float:
+        return max(_MOST_VARIANCE * self.data @ self.data, _LEAST_VARIANCE)
 
     def no_sources(self) -> Variances:
         """Return a first guess for the model in which the whole map is diffuse."""
@@ -143,7 +151,7 @@ class MapModel:
                 determined = 1 - np.einsum("km,km->m", root[:, first:], root[:, first:])
                 determined = determined.reshape(amplitudes.shape).sum(axis=1).clip(1e-9)
                 growth = (amplitudes**2).sum(axis=1) / determined
-                sources = np.maximum(sources * growth, _LEAST_VARIANCE)
+                sources = np.clip(sources * growth, _LEAST_VARIANCE, self._most_variance)
                 field = means[first:] @ fields[first:]
                 head = systematic_errors(self.candidates.head_operators, field)
         return Posterior(
@@ -174,7 +182,7 @@ class MapModel:
         gram -= overlap @ overlap.transpose(0, 2, 1)
         values, vectors = np.linalg.eigh(gram)
         match = products[:, None, :, 0] @ vectors
-        tried = guess * _VARIANCE_STEPS[:, None]
+        tried = np.minimum(guess * _VARIANCE_STEPS[:, None], self._most_variance)
         growth = 1 + tried * values.clip(0)[:, None]
         curve = (tried * match**2 / growth - np.log(growth)).sum(axis=2) / 2
         return curve.max(axis=1), tried[curve.argmax(axis=1), 0]

@@ -67,9 +67,12 @@ class Settings:
     course_overlap: float = 0.4
 
     # --- Doubts
-    # Blurred by a centimetre, the cortex's prior in the hippocampus and amygdala is about this
-    # share of their own.
-    border_prior: float = 0.1
+    # In a head that fits poorly, each tissue may lie this far (m) from its place along any axis.
+    # That is between the error of a coregistration and that of a template.
+    anatomy_error: float = 0.005
+    # It is also expected this much (m) higher. Such a head is mostly a template, whose brain is
+    # about a tenth taller than a person's, and is laid on the head by its top.
+    anatomy_rise: float = 0.005
     # Ongoing activity seldom passes this many times its usual amplitude within one window.
     peak_to_ongoing: float = 4.0
 

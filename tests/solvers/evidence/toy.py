@@ -27,7 +27,6 @@ def random_candidates(rng):
         kind=KINDS,
         family=KINDS,
         structure=np.where(KINDS == Kind.DEEP, rows.astype(str), ""),
-        borders_cortex=np.zeros(len(KINDS), bool),
         log_prior=np.full(len(KINDS), -5.0),
         near=rows[:, None],
         spectrum=SPECTRUM,
