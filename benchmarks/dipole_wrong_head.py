@@ -62,7 +62,7 @@ def simulated():
         "Exact": (own, own, cov, Doubts()),
         "Skull 0.4 times": ((real_bem(0.0024), trans), own, cov, skull),
         "Skull 2.5 times": ((real_bem(0.015), trans), own, cov, skull),
-        "CSF left out": (with_csf, without_csf, cov, skull),
+        "CSF left out": (with_csf, without_csf, cov, Doubts(skull=np.log2(1.5))),
         "Template": (own, template, cov, Doubts(template=True)),
         "Diagonal covariance": (own, own, cov.copy().as_diag(), Doubts()),
     }

@@ -147,6 +147,10 @@ def plot_estimate(
         _draw_bars(axes[-4], scene)
     else:
         _draw_courses(axes[-4], scene, truth)
+    axes[-4].spines[["top", "right"]].set_visible(False)
+    if len(scene.sources) > MAX_COURSES:
+        title = f"The first {MAX_COURSES} of {len(scene.sources)} sources"
+        axes[-4].set_title(title, fontsize="medium")
     draw_slices(axes[-3:], scene, slices, truth)
     return finish(fig, show)
 
@@ -285,10 +289,7 @@ def _draw_bars(ax: Axes, scene: Scene) -> None:
     ax.set_yticks(rows, labels, fontsize="small" if len(shown) < 8 else "x-small")
     ax.set_ylim(max(len(shown), 4) - 0.4, -0.6)
     ax.axvline(0, color="0.8", linewidth=0.8)
-    if len(scene.sources) > len(shown):
-        ax.set_title(f"The first {len(shown)} of {len(scene.sources)} sources", fontsize="medium")
     ax.set_xlabel(literal(f"{scene.quantity} ({scene.unit})"))
-    ax.spines[["top", "right"]].set_visible(False)
     if keys := _map_keys(scene):
         ax.legend(handles=keys, loc="lower right", fontsize="small", frameon=False)
 
@@ -329,11 +330,8 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
         ax.text(0.5, 0.6, text, ha="center", transform=ax.transAxes)
     if len(times) > 1:
         ax.set_xlim(times[0], times[-1])
-    if len(scene.sources) > len(shown):
-        ax.set_title(f"The first {len(shown)} of {len(scene.sources)} sources", fontsize="medium")
     ax.set_xlabel("Time (ms)")
     ax.set_ylabel(literal(f"{scene.quantity} ({scene.unit})"))
-    ax.spines[["top", "right"]].set_visible(False)
     handles = ax.get_legend_handles_labels()[0] + _map_keys(scene)
     if count := len(handles):
         # The legend gets room of its own above the curves.

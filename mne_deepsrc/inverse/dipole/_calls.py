@@ -85,8 +85,8 @@ def fit_dipole_confidence(
         the stated uncertainties alone. The residual is tested either way.
     skull_factor : float
         The factor by which the skull's conductivity may be off, as one standard deviation, from 1
-        (exact) to 10. Use 2 for EEG unless it was measured, which also covers a missing CSF layer.
-        Such errors move a dipole in depth and hardly show in the residual.
+        (exact) to 10. Use 2 for EEG. If the conductivity was measured, 1.5 covers the missing CSF
+        layer. Such errors move a dipole in depth and hardly show in the residual.
     template : bool
         Whether the head model is a template and not this person's. It adds 6.5 mm along each axis,
         as one standard deviation, and a ``skull_factor`` of at least 2.

@@ -6,7 +6,7 @@ import pytest
 
 import mne_deepsrc as ds
 
-AMYGDALA = "Left-Amygdala"
+HIPPOCAMPUS = "Left-Hippocampus"
 
 
 def record(fwd, cov, info, structure, direction, gain_error=0.0):
@@ -32,15 +32,15 @@ def fit(division_forward, hierarchical_operator, noise_cov, info):
     return make
 
 
-def test_a_poor_head_withholds_the_medial_temporal_lobe_alone(fit, tmp_path):
-    assert fit(AMYGDALA, 0).deep_structures == [AMYGDALA]
+def test_a_poor_head_withholds_what_lies_just_above_the_cortex(fit, tmp_path):
+    assert fit(HIPPOCAMPUS, 0).deep_structures == [HIPPOCAMPUS]
     assert fit("Left-Thalamus", 0.05).deep_structures == ["Left-Thalamus-Proper"]
-    poor = fit(AMYGDALA, 0.05)
-    assert poor.withheld == {AMYGDALA: "anatomy"} and not poor.deep_structures
+    poor = fit(HIPPOCAMPUS, 0.05)
+    assert poor.withheld == {HIPPOCAMPUS: "anatomy"} and not poor.deep_structures
     assert poor.log_bayes_factor < poor.deep_threshold
-    assert AMYGDALA not in poor.detectable_current
+    assert HIPPOCAMPUS not in poor.detectable_current
     assert not poor.to_stc().data[poor.divisions.deep_points].any() and poor.gof > 40
-    assert "verdict on the left amygdala is withheld" in poor.summary()
+    assert "verdict on the left hippocampus is withheld" in poor.summary()
     texts = ds.viz.plot_evidence(poor, show=False).axes[0].texts
     assert sum("withheld" in text.get_text() for text in texts) == 1
     poor.save(tmp_path / "fit.h5")
