@@ -24,6 +24,7 @@ N_EPOCHS = 30
 TOLERANCE = 0.02
 # The number of trials at each deep current, in nAm. The cortical sources have 60 nAm in all.
 TRIALS = {"EEG": {0: 36, 60: 12, 120: 72, 240: 12}, "MEG + EEG": {0: 9, 60: 9, 120: 9}}
+OURS = {"fit_oscillation": {}, "deep_threshold=2": dict(deep_threshold=2)}
 # The beamformers run on at most so many trials with a deep source.
 PEER_TRIALS = 18
 N_HEADS = {"EEG": 4, "MEG + EEG": 1}
@@ -163,10 +164,10 @@ def lcmv(info, fwd, conditions):
     return active / control
 
 
-def run_ours(sensors, number, current, cortical=60):
+def run_ours(sensors, number, current, cortical=60, **options):
     """Return the log Bayes factor and the distance from the truth of each deep source reported."""
     active, control, truth = make_trial(sensors, number, current, cortical)
-    fit = ds.fit_oscillation(active, control, forward(sensors), **BAND)
+    fit = ds.fit_oscillation(active, control, forward(sensors), **BAND, **options)
     places = fit.get_positions(by="structure", frame="head")
     errors = [np.linalg.norm(places[name] - truth) for name in fit.deep_structures]
     return [(fit.log_bayes_factor, error) for error in errors]
@@ -187,12 +188,12 @@ def run_peer(name, sensors, number, current):
 
 def records(name, sensors, current):
     def compute(number):
-        if name == "fit_oscillation":
-            return run_ours(sensors, number, current)
+        if name in OURS:
+            return run_ours(sensors, number, current, **OURS[name])
         return run_peer(name, sensors, number, current)
 
     count = TRIALS[sensors][current]
-    if name != "fit_oscillation" and current:
+    if name not in OURS and current:
         count = min(count, PEER_TRIALS)
     return [
         cached(f"rhythms/{sensors} {name}/{current} {number}", lambda n=number: compute(n))
@@ -207,10 +208,10 @@ def tally(outcomes):
 def detection(sensors):
     """Print what each method finds. A beamformer's threshold is set with hindsight."""
     rows = []
-    for name in ("fit_oscillation", "DICS", "LCMV"):
+    for name in (*OURS, "DICS", "LCMV"):
         nulls = [max([0, *(v for v, _ in found)]) for found in records(name, sensors, 0)]
         threshold = 0
-        if name != "fit_oscillation":  # the lowest that gives at most 5% false alarms
+        if name not in OURS:  # the lowest that gives at most 5% false alarms
             threshold = sorted(nulls)[-1 - len(nulls) // 20]
         row = [name, tally(np.array(nulls) > threshold)]
         for current in list(TRIALS[sensors])[1:]:

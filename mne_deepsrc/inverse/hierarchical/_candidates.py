@@ -13,6 +13,7 @@ from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Candidates, Kind
 from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
+from ...source_space._places import region_of
 from ..common._prepare import Whitener
 from ._singles import Singles, make_patches, make_sheets, uniform_currents
 
@@ -104,9 +105,6 @@ def make_candidates(
     both = fields[pairs[..., None], halves].transpose(0, 2, 1, 3) / np.sqrt(2)
     fields[kind == Kind.MIRROR_PAIR] = both.reshape(len(pairs), *fields.shape[1:])
     fields[kind == Kind.ARTIFACT] = outside @ basis.T
-    # The cortical candidates are one family, the deep ones another, and each organ is its own.
-    family = np.where(kind == Kind.DEEP, -1, -2)
-    family[kind == Kind.ARTIFACT] = np.unique(names, return_inverse=True)[1]
     structure = np.zeros(len(kind), divisions.structure.dtype)
     structure[kind == Kind.DEEP] = divisions.structure[divisions.is_deep]
     is_eeg = np.array(whitener.ch_types) == "eeg"
@@ -114,7 +112,7 @@ def make_candidates(
     candidates = Candidates(
         modes=fields,
         kind=kind,
-        family=family,
+        family=_families(kind, structure[kind == Kind.DEEP], names),
         structure=structure,
         log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
         near=_near(kind, divisions.centroid[division], pairs, settings.shortlist),
@@ -195,6 +193,16 @@ def _surroundings(own: Array, singles: list[Singles], settings: Settings) -> Arr
     for wide in sheets:
         around[len(patches.kind) :] = around[small[tree.query(wide.position)[1]]]
     return around
+
+
+def _families(kind: Array, structure: Array, artifacts: list[str]) -> Array:
+    """Number the cortex, each deep region with both its sides, and each organ."""
+    names, index = np.unique(structure, return_inverse=True)
+    regions = [region_of(name) for name in names.tolist()]
+    family = np.zeros(len(kind), int)
+    family[kind == Kind.DEEP] = -1 - np.unique(regions, return_inverse=True)[1][index]
+    family[kind == Kind.ARTIFACT] = 1 + np.unique(artifacts, return_inverse=True)[1]
+    return family
 
 
 def _log_prior(kind: Array, structure: Array, settings: Settings) -> Array:

@@ -60,8 +60,8 @@ class Settings:
     # Artifacts are seldom locked to the stimulus, so together they get this share of the cortex's
     # prior probability.
     artifact_prior: float = 0.1
-    # A map's sources have one and the same time course. That is usual within the cortex, but a deep
-    # source or an artifact is taken to share its course with a stranger once in twenty times.
+    # A map's sources have one and the same time course. That is usual within the cortex, and within
+    # both sides of one deep region. Strangers are taken to share their course once in twenty times.
     shared_course: float = 0.05
     # The usual correlation between the time courses of two sources that are active together.
     course_overlap: float = 0.4

@@ -6,6 +6,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
+from mne_deepsrc.inverse.hierarchical._operator import evidence_solver
 from mne_deepsrc.inverse.hierarchical._table import active_span, name_place
 
 SFREQ = 500.0
@@ -101,6 +102,17 @@ def test_wide_and_mirrored_cortex_is_explained_without_a_deep_source(record, op,
     assert not fit.deep_structures and fit.gof > 85
     if "left" in names:
         assert {"lh", "rh"} == set(fit.divisions.structure[fit.support])
+
+
+def test_only_one_deep_region_readily_shares_a_time_course(op):
+    candidates = evidence_solver(op).table.candidates
+
+    def odds(*structures):
+        rows = [np.flatnonzero(candidates.structure == name)[0] for name in structures]
+        return np.exp(candidates.log_prior_of(tuple(rows)) - candidates.log_prior[rows].sum())
+
+    assert odds(THALAMUS, "Right-Thalamus-Proper") == odds("Pons", "Midbrain") == 1
+    assert odds("Left-Cerebellum-Cortex", "Medulla") == pytest.approx(1 / 20)
 
 
 def test_the_cerebellum_is_named_as_itself(record, op):
