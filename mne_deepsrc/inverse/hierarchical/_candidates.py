@@ -196,7 +196,7 @@ def _surroundings(own: Array, singles: list[Singles], settings: Settings) -> Arr
 
 
 def _families(kind: Array, structure: Array, artifacts: list[str]) -> Array:
-    """Number the cortex, each deep region with both its sides, and each organ."""
+    """Give a number to the cortex, to each deep region with both its sides, and to each organ."""
     names, index = np.unique(structure, return_inverse=True)
     regions = [region_of(name) for name in names.tolist()]
     family = np.zeros(len(kind), int)
