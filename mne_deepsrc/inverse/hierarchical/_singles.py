@@ -109,10 +109,10 @@ def make_sheets(divisions: Divisions, uniform: Array, settings: Settings) -> lis
     weights = within.maximum(settings.neighbor_weight * (within @ adjacency > 0))
     # Every disc counts alike, however much of its current cancels.
     each = _uniform_groups(discs, uniform, len(discs))
-    shape = each.fields.shape
-    flat = each.fields.reshape(-1, 1, shape[2])
-    flat = unit_energy(Modes(flat, each.currents, np.zeros(len(flat))))
-    each = Modes(flat.fields.reshape(shape), flat.currents, np.full(shape[0], shape[1]))
+    lengths = np.linalg.norm(each.fields, axis=2)
+    scale = 1 / np.where(lengths > 0, lengths, 1)
+    currents = sparse.diags_array(scale.ravel()) @ each.currents
+    each = Modes(each.fields * scale[..., None], currents, (lengths > 0).sum(axis=1))
     middle = weights @ discs[len(discs) // 2]
     position = middle @ divisions.centroid / middle.sum(axis=1)[:, None]
     merged = unit_energy(each.merge(weights, rough=True))
