@@ -120,15 +120,15 @@ class Divisions(Saveable, kind="table of divisions"):
 
         Parameters
         ----------
-        values : array, shape (n_points,) or (n_points, n_columns)
+        values : array, shape (n_points,)
             One for each source point.
 
         Returns
         -------
-        means : array, shape (n_divisions,) or (n_divisions, n_columns)
+        means : array, shape (n_divisions,)
             In the unit of the values.
         """
-        return ((self._dipoles @ values).T / self.n_dipoles).T
+        return self._dipoles @ values / self.n_dipoles
 
     def points(self, division: int) -> Array:
         """Return the source points of a division.

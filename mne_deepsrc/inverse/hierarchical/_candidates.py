@@ -17,6 +17,7 @@ from ...source_space._places import region_of
 from ..common._prepare import Whitener
 from ._singles import Singles, make_patches, make_sheets, uniform_currents
 
+# A small candidate's first three modes are those of a dipole.
 _DIPOLE_MODES = 3
 # Half of the cortex's prior goes to single patches. Areas and sheets share a quarter.
 _PRIOR_SHARES = {Kind.PATCH: 0.5, Kind.AREA: 0.25, Kind.MIRROR_PAIR: 0.25}

@@ -58,12 +58,16 @@ class Placer:
             cortex = divisions.select("cortex")
             prior[0, cortex] = divisions.n_dipoles[cortex] / divisions.n_dipoles[cortex].sum()
         prior[1, deep] = special.softmax(candidates.log_prior[candidates.is_deep])
+        of_points = prior / divisions.n_dipoles @ divisions._dipoles
         upward = template_to_mri(divisions)[:3, 2]
-        moved = divisions.positions + settings.anatomy_rise * upward
-        squares = cdist(moved, divisions.centroid[self.table.division[places]], "sqeuclidean")
-        nearness = np.exp(-0.5 * (squares - squares.min(axis=0)) / settings.anatomy_error**2)
-        of_cortex, of_deep = prior @ divisions.mean_over_points(nearness)
-        return of_cortex / of_deep
+        origins = divisions.centroid[self.table.division[places]] - settings.anatomy_rise * upward
+        odds = np.empty(len(places))
+        for row, origin in enumerate(origins):
+            squares = cdist([origin], divisions.positions, "sqeuclidean")[0]
+            nearness = np.exp(-0.5 * (squares - squares.min()) / settings.anatomy_error**2)
+            of_cortex, of_deep = of_points @ nearness
+            odds[row] = of_cortex / of_deep
+        return odds
 
     def settle(self, findings: list[Finding], threshold: float) -> list[Finding]:
         """Return the findings with the final place of each deep source that passes the threshold.
