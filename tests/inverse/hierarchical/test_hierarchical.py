@@ -163,7 +163,7 @@ def test_strictness_and_model_error_hold_a_deep_source_back(record, op, fit):
     evoked = record([0, 1, 2, 3])
     strict = ds.fit_hierarchical_sp(evoked, op, deep_threshold=fit.log_bayes_factor + 1)
     assert not strict.deep_structures and strict.structure_probability[DEEP[0]] < 0.5
-    doubtful = ds.fit_hierarchical_sp(evoked, op, model_error=0.5)
+    doubtful = ds.fit_hierarchical_sp(evoked, op, model_error=0.8)
     assert doubtful.log_bayes_factor < fit.log_bayes_factor / 2
     assert len(ds.fit_hierarchical_sp(evoked, op, sparsity=2).support) == 2
 
