@@ -244,11 +244,13 @@ def halves():
 
 
 def speed(sensor_sets=TRIALS):
-    """Time both methods on the whole forward."""
+    """Time both methods on the whole forward, after a first call of each."""
     for sensors in sensor_sets:
         active, control, _ = make_trial(sensors, 0, 120)
         fwd = forward(sensors)
         spectra = cross_spectra(active, control)
+        ds.fit_oscillation(active, control, fwd, **BAND)
+        dics(active.info, fwd, spectra)
         ours = timed(lambda: ds.fit_oscillation(active, control, fwd, **BAND))[1]  # noqa: B023
         theirs = timed(lambda: dics(active.info, fwd, spectra))[1]  # noqa: B023
         print(f"{sensors}: {ours:.1f} s, DICS {theirs:.1f} s, ratio {ours / theirs:.2f}")
