@@ -44,8 +44,7 @@ class Modes(Storable, kind="modes"):
 
     def take(self, groups: Array) -> "Modes":
         """Return a copy of some groups' modes."""
-        n_modes = self.fields.shape[1]
-        rows = (groups[:, None] * n_modes + np.arange(n_modes)).ravel()
+        rows = _mode_rows(groups, self.fields.shape[1])
         return Modes(self.fields[groups], self.currents[rows], self.energy[groups])
 
     def rescale(self, scale: Array) -> "Modes":
@@ -56,6 +55,15 @@ class Modes(Storable, kind="modes"):
         )
         self.energy *= scale**2
         return self
+
+    def transform(self, matrix: Array) -> "Modes":
+        """Return the same currents with their fields in other coordinates, (new rank, rank).
+
+        The fields are then neither orthogonal nor sorted, and the energy is that of the kept ones.
+        """
+        fields = self.fields.reshape(-1, self.fields.shape[2]) @ matrix.T
+        fields = fields.reshape(*self.fields.shape[:2], len(matrix))
+        return Modes(fields, self.currents.copy(), np.einsum("gmr,gmr->g", fields, fields))
 
     def merge(
         self, weights: sparse.csr_array, n_of_each: int | None = None, *, rough: bool = False
@@ -69,7 +77,7 @@ class Modes(Storable, kind="modes"):
         n_modes = self.fields.shape[1]
         sizes = np.diff(weights.indptr)
         fields = np.zeros((len(sizes), N_MODES, self.fields.shape[2]))
-        entries = []
+        order, pieces = [], []
         for size in np.unique(sizes):
             same = np.flatnonzero(sizes == size)
             n_used = n_modes if size == 1 else min(n_of_each or n_modes, n_modes)
@@ -80,18 +88,25 @@ class Modes(Storable, kind="modes"):
                 block = self.fields[members, :n_used]
                 block *= weight[:, :, None, None]
                 block = block.reshape(len(groups), size * n_used, -1)
-                mix = decompose(block, N_MODES)
-                fields[groups, : mix.shape[1]] = mix @ block
-                rows = groups[:, None, None] * N_MODES + np.arange(mix.shape[1])[:, None]
-                columns = (members[..., None] * n_modes + np.arange(n_used)).reshape(
-                    len(groups), 1, -1
-                )
-                values = mix * weight.repeat(n_used, axis=1)[:, None]
-                entries.append([a.ravel() for a in np.broadcast_arrays(values, rows, columns)])
-        values, rows, columns = map(np.concatenate, zip(*entries))
-        shape = (len(sizes) * N_MODES, self.currents.shape[0])
-        mixing = sparse.csr_array((values, (rows, columns)), shape=shape)
+                found = decompose(block, N_MODES)
+                mix = np.zeros((len(groups), N_MODES, size * n_used))
+                mix[:, : found.shape[1]] = found
+                fields[groups] = mix @ block
+                mix *= weight.repeat(n_used, axis=1)[:, None]
+                columns = members[..., None] * n_modes + np.arange(n_used)
+                order.append(groups)
+                pieces.append((mix.ravel(), columns.repeat(N_MODES, axis=0).ravel(), mix.shape[2]))
+        values, columns, widths = zip(*pieces)
+        ends = np.repeat(widths, [N_MODES * len(groups) for groups in order]).cumsum()
+        mixing = sparse.csr_array(
+            (np.concatenate(values), np.concatenate(columns), np.r_[0, ends]),
+            shape=(len(ends), self.currents.shape[0]),
+        )[_mode_rows(np.argsort(np.concatenate(order)), N_MODES)]
         return Modes(fields, mixing @ self.currents, weights.power(2) @ self.energy)
+
+
+def _mode_rows(groups: Array, n_modes: int) -> Array:
+    return (groups[:, None] * n_modes + np.arange(n_modes)).ravel()
 
 
 def _interleave(parts: list[Modes], rows: list[Array]) -> Modes:
@@ -101,7 +116,7 @@ def _interleave(parts: list[Modes], rows: list[Array]) -> Modes:
     for part, place in zip(parts, rows):
         fields[place] = part.fields
     currents = sparse.vstack([part.currents for part in parts], format="csr")
-    currents = currents[(order[:, None] * N_MODES + np.arange(N_MODES)).ravel()]
+    currents = currents[_mode_rows(order, N_MODES)]
     return Modes(fields, currents, np.concatenate([part.energy for part in parts])[order])
 
 

@@ -22,14 +22,17 @@ def geodesic_discs(
     width = np.sqrt(area)
     lengths = (width[edges.row] + width[edges.col]) / 2
     graph = sparse.csr_matrix((lengths, (edges.row, edges.col)), shape=edges.shape)
-    distance = dijkstra(graph, limit=_REACH * np.sqrt(disc_areas.max() / np.pi))
-    centre, member = np.nonzero(np.isfinite(distance))
-    member = member[np.lexsort((distance[centre, member], centre))]
-    before = np.cumsum(area[member]) - area[member]
-    before -= before[np.searchsorted(centre, centre)]
+    reach = _REACH * np.sqrt(disc_areas.max() / np.pi)
+    distance = dijkstra(graph, limit=reach)
+    n_reached = np.isfinite(distance).sum(axis=1)
+    nearest = np.argsort(distance, axis=1)[:, : n_reached.max()]
+    is_reached = np.arange(nearest.shape[1]) < n_reached[:, None]
+    areas = area[nearest]
+    before = np.cumsum(areas, axis=1) - areas
     discs = []
     for size in disc_areas:
-        inside = before < size
-        share = np.minimum((size - before[inside]) / area[member[inside]], 1)
-        discs.append(sparse.csr_array((share, (centre[inside], member[inside])), edges.shape))
+        inside = is_reached & (before < size)
+        share = np.minimum((size - before[inside]) / areas[inside], 1)
+        starts = np.r_[0, inside.sum(axis=1).cumsum()]
+        discs.append(sparse.csr_array((share, nearest[inside], starts), edges.shape))
     return discs

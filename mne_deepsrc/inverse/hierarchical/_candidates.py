@@ -1,13 +1,15 @@
 """From the modes of the divisions to the candidates of the evidence search."""
 
+import operator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
 from ..._utils.typing import Array
-from ...forward._modes import N_MODES, Modes
+from ...forward._modes import N_MODES
 from ...solvers.common._head_error import head_operators
 from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Candidates, Kind
@@ -15,7 +17,7 @@ from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
 from ...source_space._places import region_of
 from ..common._prepare import Whitener
-from ._singles import Singles, make_patches, make_sheets, uniform_currents
+from ._singles import Singles
 
 # A small candidate's first three modes are those of a dipole.
 _DIPOLE_MODES = 3
@@ -37,10 +39,8 @@ class CandidateTable:
         The whitened directions in which they are given.
     division : array of int, shape (n_single,)
         The division at the centre of each single candidate.
-    mixing : sparse array, shape (n_single * N_MODES, n_divisions * (N_MODES + 1))
-        Their own modes, as mixtures of the divisions' modes and then of their uniform currents.
-    uniform : sparse array, shape (n_divisions, n_divisions * N_MODES)
-        Those uniform currents, as mixtures of the divisions' modes.
+    factors : list of sparse array
+        Their product holds the single candidates' own modes, as mixtures of the divisions' modes.
     pairs : array of int, shape (n_pairs, 2)
         The left and right candidate of each mirror pair.
     artifacts : list of str
@@ -50,8 +50,7 @@ class CandidateTable:
     candidates: Candidates
     basis: Array
     division: Array
-    mixing: sparse.csr_array
-    uniform: sparse.csr_array
+    factors: list[sparse.csr_array]
     pairs: Array
     artifacts: list[str]
 
@@ -63,9 +62,8 @@ class CandidateTable:
 
     def mixture(self, candidate: int, amplitudes: Array) -> Array:
         """Return some amplitudes of a single candidate's own modes as those of the divisions'."""
-        mixed = amplitudes @ self.mixing[candidate * N_MODES : (candidate + 1) * N_MODES]
-        focal, uniform = np.split(mixed, [self.uniform.shape[1]])
-        return focal + uniform @ self.uniform
+        own = self.factors[0][candidate * N_MODES : (candidate + 1) * N_MODES]
+        return reduce(operator.matmul, self.factors[1:], amplitudes @ own)
 
     def artifact(self, candidate: int) -> str:
         """Return the name of an artifact."""
@@ -74,30 +72,24 @@ class CandidateTable:
 
 def make_candidates(
     divisions: Divisions,
-    modes: Modes,
+    singles: Singles,
     whitener: Whitener,
-    mri_to_head: Array,
     artifacts: dict[str, Array],
     settings: Settings,
 ) -> CandidateTable:
-    """Build the candidates from the modes of all divisions and artifacts."""
+    """Add mirror pairs and artifacts to the single candidates, and give all their priors."""
     outside = np.concatenate([np.empty((0, 2 * N_MODES, whitener.rank)), *artifacts.values()])
     names = [name for name, group in artifacts.items() for _ in group]
-    uniform = uniform_currents(divisions, modes, mri_to_head)
-    uniform_fields = uniform @ modes.fields.reshape(-1, whitener.rank)
-    patches = make_patches(divisions, modes, uniform_fields, settings)
-    singles = [patches, *make_sheets(divisions, uniform_fields, settings)]
-    division = np.concatenate([single.division for single in singles])
-    pairs = _mirror_pairs(divisions, patches.division)
+    division = singles.division
+    pairs = _mirror_pairs(divisions, division[: len(divisions)])
     kind = np.r_[
-        np.concatenate([single.kind for single in singles]),
-        np.full(len(pairs), Kind.MIRROR_PAIR),
-        np.full(len(outside), Kind.ARTIFACT),
+        singles.kind, np.full(len(pairs), Kind.MIRROR_PAIR), np.full(len(outside), Kind.ARTIFACT)
     ]
-    diffuse, basis, spectrum, n_watched = _basis(patches, outside, settings)
-    own = np.vstack([s.modes.fields.reshape(-1, whitener.rank) @ basis.T for s in singles])
-    own = own.reshape(len(division), N_MODES, -1)
-    around = _surroundings(own, singles, settings)
+    patches = singles.modes.fields[: len(divisions)]
+    diffuse, basis, spectrum, n_watched = _basis(patches, divisions, outside, settings)
+    own = singles.modes.fields.reshape(-1, whitener.rank) @ basis.T
+    own = own.astype(np.float32).reshape(len(division), N_MODES, -1)
+    around = _surroundings(own, singles, len(divisions), settings)
     fields = np.zeros((len(kind), 2 * N_MODES, len(basis)), np.float32)
     fields[: len(division), :N_MODES] = own
     fields[: len(division), N_MODES:] = around
@@ -122,8 +114,8 @@ def make_candidates(
         head_operators=basis @ operators @ basis.T,
         settings=settings,
     )
-    mixing = sparse.vstack([single.modes.currents for single in singles], format="csr")
-    return CandidateTable(candidates, basis, division, mixing, uniform, pairs, names)
+    factors = [singles.modes.currents, *singles.factors]
+    return CandidateTable(candidates, basis, division, factors, pairs, names)
 
 
 def _mirror_pairs(divisions: Divisions, division: Array) -> Array:
@@ -144,13 +136,15 @@ def _mirror_pairs(divisions: Divisions, division: Array) -> Array:
     return np.vstack(pairs)
 
 
-def _basis(patches: Singles, outside: Array, settings: Settings) -> tuple[Array, Array, Array, int]:
+def _basis(
+    patches: Array, divisions: Divisions, outside: Array, settings: Settings
+) -> tuple[Array, Array, Array, int]:
     """Return the cortex's covariance, a basis that makes the background's diagonal, and λ.
 
     Last comes the number of watched directions. Without cortex, deep activity stands in for it.
     """
-    n_cortical = (patches.kind != Kind.DEEP).sum()
-    groups = [group for group in np.split(patches.modes.fields, [n_cortical]) if len(group)]
+    n_cortical = (~divisions.is_deep).sum()
+    groups = [group for group in np.split(patches, [n_cortical]) if len(group)]
     covariances = [_mean_covariance(group) for group in groups]
     diffuse = covariances[0]
     energy, directions = linalg.eigh(diffuse + sum(covariances), driver="evd")
@@ -171,14 +165,13 @@ def _mean_covariance(modes: Array) -> Array:
     return flat.T @ flat / len(modes)
 
 
-def _surroundings(own: Array, singles: list[Singles], settings: Settings) -> Array:
+def _surroundings(own: Array, singles: Singles, first_sheet: int, settings: Settings) -> Array:
     """Return the modes of the tissue around each small candidate, and around each sheet's middle.
 
     The areas have none, since they already hold focal currents all over their extent.
     """
-    patches, *sheets = singles
-    small = np.flatnonzero(patches.kind != Kind.AREA)
-    position = patches.position[small]
+    small = np.flatnonzero(singles.kind != Kind.AREA)
+    position = singles.position[small]
     cubes = np.floor(position / settings.surrounding)
     cube = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()
     centres = np.transpose([np.bincount(cube, x) / np.bincount(cube) for x in position.T])
@@ -191,8 +184,7 @@ def _surroundings(own: Array, singles: list[Singles], settings: Settings) -> Arr
     modes *= settings.displacement / np.linalg.norm(modes, axis=(1, 2), keepdims=True).clip(1e-12)
     around = np.zeros(own.shape, np.float32)
     around[small, : modes.shape[1]] = modes[cube]
-    for wide in sheets:
-        around[len(patches.kind) :] = around[small[tree.query(wide.position)[1]]]
+    around[first_sheet:] = around[small[tree.query(singles.position[first_sheet:])[1]]]
     return around
 
 

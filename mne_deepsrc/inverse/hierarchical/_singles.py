@@ -27,7 +27,9 @@ class Singles:
     Attributes
     ----------
     modes : Modes
-        Their ``currents`` are mixtures of the divisions' modes, then of their uniform currents.
+        Their ``currents`` are mixtures of the rows of the first factor.
+    factors : list of sparse array
+        Their product leads on to the divisions' modes. It is large, and is never formed.
     kind : array of Kind
     division : array of int
         The division at the centre of each.
@@ -36,9 +38,37 @@ class Singles:
     """
 
     modes: Modes
+    factors: list[sparse.csr_array]
     kind: Array
     division: Array
     position: Array
+
+
+def make_singles(
+    divisions: Divisions, modes: Modes, mri_to_head: Array, settings: Settings
+) -> Singles:
+    """Return a candidate for each cortical division, then for each deep one, then the sheets."""
+    uniform = _uniform_currents(divisions, modes, mri_to_head)
+    uniform_fields = uniform @ modes.fields.reshape(uniform.shape[1], -1)
+    groups = [_make_patches(divisions, modes, uniform_fields, settings)]
+    if (sheets := _make_sheets(divisions, uniform_fields, settings)) is not None:
+        groups.append(sheets)
+    joined = Modes(
+        np.concatenate([group.modes.fields for group in groups]),
+        sparse.block_diag([group.modes.currents for group in groups], format="csr"),
+        np.concatenate([group.modes.energy for group in groups]),
+    )
+    factors = [
+        sparse.vstack([group.factors[0] for group in groups], format="csr"),
+        sparse.vstack([sparse.eye_array(uniform.shape[1], format="csr"), uniform], format="csr"),
+    ]
+    return Singles(
+        unit_energy(joined),
+        factors,
+        np.concatenate([group.kind for group in groups]),
+        np.concatenate([group.division for group in groups]),
+        np.concatenate([group.position for group in groups]),
+    )
 
 
 def unit_energy(modes: Modes) -> Modes:
@@ -47,7 +77,7 @@ def unit_energy(modes: Modes) -> Modes:
     return modes.rescale(np.where(energy > 0, energy, 1) ** -0.5)
 
 
-def uniform_currents(divisions: Divisions, modes: Modes, mri_to_head: Array) -> sparse.csr_array:
+def _uniform_currents(divisions: Divisions, modes: Modes, mri_to_head: Array) -> sparse.csr_array:
     """Return each division's uniform current, as a mixture of the finest divisions' modes."""
     holder = member = np.flatnonzero(divisions.is_finest)
     rows = []
@@ -60,7 +90,9 @@ def uniform_currents(divisions: Divisions, modes: Modes, mri_to_head: Array) -> 
     return holds @ uniform_mixtures(modes, divisions, mri_to_head)
 
 
-def make_patches(divisions: Divisions, modes: Modes, uniform: Array, settings: Settings) -> Singles:
+def _make_patches(
+    divisions: Divisions, modes: Modes, uniform: Array, settings: Settings
+) -> Singles:
     """Return each patch of any level with its neighbours, then the deep divisions.
 
     A cortical candidate holds focal currents and uniform ones, whose fields are ``uniform``. Those
@@ -73,21 +105,18 @@ def make_patches(divisions: Divisions, modes: Modes, uniform: Array, settings: S
     size = sparse.diags_array(settings.uniform_weight / np.sqrt(divisions.n_dipoles[cortical]))
     even = _uniform_groups([size @ itself[cortical], size @ with_neighbors], uniform, N_MODES)
     unmixed = sparse.eye_array(len(divisions) * N_MODES, even.currents.shape[1], format="csr")
-    members = Modes(
-        np.concatenate([modes.fields, even.fields]),
-        sparse.vstack([unmixed, even.currents], format="csr"),
-        np.r_[modes.energy, even.energy],
-    )
+    members = _as_parts(np.concatenate([modes.fields, even.fields]))
+    parts = sparse.vstack([unmixed, even.currents], format="csr")
     focal = sparse.vstack([with_neighbors, itself[deep]])
     focal = focal @ sparse.diags_array(1 / divisions.strength)
     weights = sparse.hstack([focal, sparse.eye_array(len(divisions), len(cortical))], format="csr")
-    merged = unit_energy(members.merge(weights, _MODES_PER_PATCH, rough=True))
+    merged = members.merge(weights, _MODES_PER_PATCH, rough=True)
     division = np.r_[cortical, deep]
     kind = np.select([divisions.is_deep, divisions.is_finest], [Kind.DEEP, Kind.PATCH], Kind.AREA)
-    return Singles(merged, kind[division], division, divisions.centroid[division])
+    return Singles(merged, [parts], kind[division], division, divisions.centroid[division])
 
 
-def make_sheets(divisions: Divisions, uniform: Array, settings: Settings) -> list[Singles]:
+def _make_sheets(divisions: Divisions, uniform: Array, settings: Settings) -> Singles | None:
     """Return wide discs of uniform current, if the cortex has patches that are smaller.
 
     The field of such a disc depends on its rim alone. One that wraps around the temporal pole or
@@ -98,7 +127,7 @@ def make_sheets(divisions: Divisions, uniform: Array, settings: Settings) -> lis
     patches = np.flatnonzero((divisions.level == level) & divisions.surface)
     areas = settings.largest_sheet * _SHEET_SIZES
     if not len(patches) or divisions.size[patches].mean() > areas[0]:
-        return []
+        return None
     adjacency = divisions.adjacency[patches][:, patches].astype(float)
     discs = geodesic_discs(adjacency, divisions.size[patches], areas)
     to_divisions = sparse.eye_array(len(divisions), format="csr")[patches]
@@ -111,12 +140,17 @@ def make_sheets(divisions: Divisions, uniform: Array, settings: Settings) -> lis
     each = _uniform_groups(discs, uniform, len(discs))
     lengths = np.linalg.norm(each.fields, axis=2)
     scale = 1 / np.where(lengths > 0, lengths, 1)
-    currents = sparse.diags_array(scale.ravel()) @ each.currents
-    each = Modes(each.fields * scale[..., None], currents, (lengths > 0).sum(axis=1))
+    parts = sparse.diags_array(scale.ravel()) @ each.currents
     middle = weights @ discs[len(discs) // 2]
     position = middle @ divisions.centroid / middle.sum(axis=1)[:, None]
-    merged = unit_energy(each.merge(weights, rough=True))
-    return [Singles(merged, np.full(len(division), Kind.AREA), division, position)]
+    merged = _as_parts(each.fields * scale[..., None]).merge(weights, rough=True)
+    return Singles(merged, [parts], np.full(len(division), Kind.AREA), division, position)
+
+
+def _as_parts(fields: Array) -> Modes:
+    """Return groups of fields that each stand for themselves."""
+    identity = sparse.eye_array(fields.shape[0] * fields.shape[1], format="csr")
+    return Modes(fields, identity, np.einsum("gmr,gmr->g", fields, fields))
 
 
 def _uniform_groups(mixtures: list[sparse.csr_array], uniform: Array, n_modes: int) -> Modes:

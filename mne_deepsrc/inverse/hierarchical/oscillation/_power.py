@@ -21,9 +21,10 @@ from .._calls import make_fit, one_thread
 from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, search_components
 from .._fit import HierarchicalFit
 from .._graded import grade_evidence
-from .._operator import HierarchicalOperator, build_operator, evidence_solver, operator_parts
+from .._operator import HierarchicalOperator, operator_parts
 from .._summary import NO_CORTEX, NOT_SPARSE
 from ._background import signal_space
+from ._condensed import prepare_search
 from ._conditions import (
     FEWEST_SAMPLES,
     Condition,
@@ -140,13 +141,10 @@ def fit_conditions(
     """Search the difference of two conditions, whitened by the background that they share."""
     covariances = np.array([power.covariance for power in conditions.powers])
     noise_cov, counts = shared_background(conditions, n_independent, rank)
-    op = build_operator(
-        conditions.info, fwd, noise_cov, subjects_dir=subjects_dir, artifacts=artifacts, rough=True
-    )
-    whitener = operator_parts(op).whitener.matrix
-    covariances = whitener @ covariances @ whitener.T
     with one_thread():
-        solver = evidence_solver(op)
+        op, solver = prepare_search(conditions.info, fwd, noise_cov, subjects_dir, artifacts)
+        whitener = operator_parts(op).whitener.matrix
+        covariances = whitener @ covariances @ whitener.T
         table = solver.table
         # The second look keeps to the directions that sources reach, which lowers the edge.
         watched = table.basis[: table.candidates.n_watched]
