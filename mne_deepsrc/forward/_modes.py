@@ -57,13 +57,13 @@ class Modes(Storable, kind="modes"):
         return self
 
     def transform(self, matrix: Array) -> "Modes":
-        """Return the same currents with their fields in other coordinates, (new rank, rank).
+        """Return the fields in the coordinates of a (new rank, rank) matrix. Currents are shared.
 
         The fields are then neither orthogonal nor sorted, and the energy is that of the kept ones.
         """
         fields = self.fields.reshape(-1, self.fields.shape[2]) @ matrix.T
         fields = fields.reshape(*self.fields.shape[:2], len(matrix))
-        return Modes(fields, self.currents.copy(), np.einsum("gmr,gmr->g", fields, fields))
+        return Modes(fields, self.currents, np.einsum("gmr,gmr->g", fields, fields))
 
     def merge(
         self, weights: sparse.csr_array, n_of_each: int | None = None, *, rough: bool = False

@@ -32,10 +32,11 @@ def group_members(labels: Array) -> list[Array]:
 
 def group_edges(edges: Array, labels: Array) -> Array:
     """Return the pairs of different labels, none negative, that the edges join."""
-    pairs = np.sort(labels[edges], axis=1).astype(np.int64)
-    pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & (pairs[:, 0] >= 0)]
+    first, second = labels[edges.T].astype(np.int64)
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    joins = (low != high) & (low >= 0)
     base = labels.max(initial=0) + 1
-    return np.column_stack(np.divmod(np.unique(pairs[:, 0] * base + pairs[:, 1]), base))
+    return np.column_stack(np.divmod(np.unique(low[joins] * base + high[joins]), base))
 
 
 def edge_graph(edges: Array, size: int, lengths: Array | None = None) -> sparse.csr_array:

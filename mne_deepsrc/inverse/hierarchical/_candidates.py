@@ -6,21 +6,18 @@ from functools import reduce
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.spatial import KDTree
 
 from ..._utils.typing import Array
 from ...forward._modes import N_MODES
 from ...solvers.common._head_error import head_operators
-from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Candidates, Kind
 from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
 from ...source_space._places import region_of
 from ..common._prepare import Whitener
+from ._neighborhood import Neighborhood
 from ._singles import Singles
 
-# A small candidate's first three modes are those of a dipole.
-_DIPOLE_MODES = 3
 # Half of the cortex's prior goes to single patches. Areas and sheets share a quarter.
 _PRIOR_SHARES = {Kind.PATCH: 0.5, Kind.AREA: 0.25, Kind.MIRROR_PAIR: 0.25}
 
@@ -73,6 +70,7 @@ class CandidateTable:
 def make_candidates(
     divisions: Divisions,
     singles: Singles,
+    neighborhood: Neighborhood,
     whitener: Whitener,
     artifacts: dict[str, Array],
     settings: Settings,
@@ -81,18 +79,18 @@ def make_candidates(
     outside = np.concatenate([np.empty((0, 2 * N_MODES, whitener.rank)), *artifacts.values()])
     names = [name for name, group in artifacts.items() for _ in group]
     division = singles.division
-    pairs = _mirror_pairs(divisions, division[: len(divisions)])
+    pairs = neighborhood.pairs
     kind = np.r_[
         singles.kind, np.full(len(pairs), Kind.MIRROR_PAIR), np.full(len(outside), Kind.ARTIFACT)
     ]
     patches = singles.modes.fields[: len(divisions)]
     diffuse, basis, spectrum, n_watched = _basis(patches, divisions, outside, settings)
-    own = singles.modes.fields.reshape(-1, whitener.rank) @ basis.T
-    own = own.astype(np.float32).reshape(len(division), N_MODES, -1)
-    around = _surroundings(own, singles, len(divisions), settings)
+    tissue = _in_basis(neighborhood.tissue, basis)
+    tissue *= settings.displacement / np.linalg.norm(tissue, axis=(1, 2), keepdims=True).clip(1e-12)
+    surrounded = np.flatnonzero(neighborhood.cube >= 0)
     fields = np.zeros((len(kind), 2 * N_MODES, len(basis)), np.float32)
-    fields[: len(division), :N_MODES] = own
-    fields[: len(division), N_MODES:] = around
+    fields[: len(division), :N_MODES] = _in_basis(singles.modes.fields, basis)
+    fields[surrounded, N_MODES:] = tissue[neighborhood.cube[surrounded]]
     # A pair has the first half of each side's modes, with the sides taking turns.
     halves = np.r_[: N_MODES // 2, N_MODES : N_MODES + N_MODES // 2]
     both = fields[pairs[..., None], halves].transpose(0, 2, 1, 3) / np.sqrt(2)
@@ -100,6 +98,8 @@ def make_candidates(
     fields[kind == Kind.ARTIFACT] = outside @ basis.T
     structure = np.zeros(len(kind), divisions.structure.dtype)
     structure[kind == Kind.DEEP] = divisions.structure[divisions.is_deep]
+    near = np.arange(len(kind))[:, None].repeat(neighborhood.near.shape[1], axis=1)
+    near[: len(neighborhood.near)] = neighborhood.near
     is_eeg = np.array(whitener.ch_types) == "eeg"
     operators = head_operators(settings.head, diffuse, whitener.matrix, whitener.colorer, is_eeg)
     candidates = Candidates(
@@ -108,7 +108,7 @@ def make_candidates(
         family=_families(kind, structure[kind == Kind.DEEP], names),
         structure=structure,
         log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
-        near=_near(kind, divisions.centroid[division], pairs, settings.shortlist),
+        near=near,
         spectrum=spectrum,
         n_watched=n_watched,
         head_operators=basis @ operators @ basis.T,
@@ -118,22 +118,8 @@ def make_candidates(
     return CandidateTable(candidates, basis, division, factors, pairs, names)
 
 
-def _mirror_pairs(divisions: Divisions, division: Array) -> Array:
-    """Pair each left patch of the two finest levels with the right one at its mirror image."""
-    side = divisions.structure[division]
-    position = divisions.centroid[division]
-    pairs = [np.empty((0, 2), int)]
-    if {"lh", "rh"} <= set(side):
-        left_centre, right_centre = (position[side == hemi].mean(axis=0) for hemi in ("lh", "rh"))
-        across = (right_centre - left_centre) / np.linalg.norm(right_centre - left_centre)
-        mirrored = position - 2 * np.outer(
-            (position - (left_centre + right_centre) / 2) @ across, across
-        )
-        for level in divisions.levels[-2:]:
-            at_level = divisions.level[division] == level
-            left, right = (np.flatnonzero(at_level & (side == hemi)) for hemi in ("lh", "rh"))
-            pairs.append(np.c_[left, right[KDTree(position[right]).query(mirrored[left])[1]]])
-    return np.vstack(pairs)
+def _in_basis(modes: Array, basis: Array) -> Array:
+    return (modes.reshape(-1, modes.shape[2]) @ basis.T).reshape(*modes.shape[:2], len(basis))
 
 
 def _basis(
@@ -165,29 +151,6 @@ def _mean_covariance(modes: Array) -> Array:
     return flat.T @ flat / len(modes)
 
 
-def _surroundings(own: Array, singles: Singles, first_sheet: int, settings: Settings) -> Array:
-    """Return the modes of the tissue around each small candidate, and around each sheet's middle.
-
-    The areas have none, since they already hold focal currents all over their extent.
-    """
-    small = np.flatnonzero(singles.kind != Kind.AREA)
-    position = singles.position[small]
-    cubes = np.floor(position / settings.surrounding)
-    cube = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()
-    centres = np.transpose([np.bincount(cube, x) / np.bincount(cube) for x in position.T])
-    # Two rings of patches, or a part of the deep structure beside them.
-    ranks = np.arange(min(2 * settings.shortlist, len(small))) + 1
-    tree = KDTree(position)
-    tissue = own[small[tree.query(centres, ranks)[1]], :_DIPOLE_MODES]
-    tissue = tissue.reshape(len(centres), -1, own.shape[2])
-    modes = rough_leading_mixtures(tissue, N_MODES) @ tissue
-    modes *= settings.displacement / np.linalg.norm(modes, axis=(1, 2), keepdims=True).clip(1e-12)
-    around = np.zeros(own.shape, np.float32)
-    around[small, : modes.shape[1]] = modes[cube]
-    around[first_sheet:] = around[small[tree.query(singles.position[first_sheet:])[1]]]
-    return around
-
-
 def _families(kind: Array, structure: Array, artifacts: list[str]) -> Array:
     """Give a number to the cortex, to each deep region with both its sides, and to each organ."""
     names, index = np.unique(structure, return_inverse=True)
@@ -206,26 +169,3 @@ def _log_prior(kind: Array, structure: Array, settings: Settings) -> Array:
     _, index, counts = np.unique(structure, return_inverse=True, return_counts=True)
     prior[kind == Kind.DEEP] = 1 / (counts[index] * len(counts))
     return np.log(prior) - settings.source_odds
-
-
-def _near(kind: Array, position: Array, pairs: Array, count: int) -> Array:
-    """Return each candidate itself, then the nearest deep ones or those of each other kind."""
-    single = np.arange(len(position))
-    owner = np.r_[single, np.flatnonzero(kind == Kind.MIRROR_PAIR).repeat(2)]
-    places = position[np.r_[single, pairs.ravel()]]
-    start = position[np.r_[single, pairs[:, 0]]]
-    is_deep = kind[: len(start)] == Kind.DEEP
-    third = max(count // 3, 1)
-    near = np.arange(len(kind))[:, None].repeat(1 + count + 2 * third, axis=1)
-    for group, movers, first, number in (
-        (Kind.DEEP, is_deep, 1, count),
-        (Kind.PATCH, ~is_deep, 1, count),
-        (Kind.AREA, ~is_deep, 1 + count, third),
-        (Kind.MIRROR_PAIR, ~is_deep, 1 + count + third, third),
-    ):
-        targets = np.flatnonzero(kind[owner] == group)
-        number = min(number, len(targets))
-        if number and movers.any():
-            nearest = KDTree(places[targets]).query(start[movers], np.arange(number) + 1)[1]
-            near[np.flatnonzero(movers), first : first + number] = owner[targets[nearest]]
-    return near

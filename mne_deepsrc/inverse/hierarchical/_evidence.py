@@ -73,15 +73,32 @@ def search_components(
     solver: CurrentSolver, components: Components, white: Array, question: Question
 ) -> Selection:
     """Search ready components. ``white`` (rank, n_columns) holds their whitened data."""
-    table = solver.table
-    findings = []
-    if len(components.maps):
-        allowed = _allowed(table, question.cortex)
-        error = question.model_error
-        candidates = table.candidates.with_error(error)
-        findings = Unmixing(candidates, components, allowed, error, question.threshold).run()
-        findings = review(findings, components, question.threshold, solver.placer.cortex_odds)
-        findings = solver.placer.settle(findings, question.threshold)
+    findings = find_sources(solver.table, components, question)
+    return report_findings(solver, components, findings, white, question)
+
+
+def find_sources(
+    table: CandidateTable, components: Components, question: Question
+) -> list[Finding]:
+    """Unmix the components, and return the sources of each map."""
+    if not len(components.maps):
+        return []
+    error = question.model_error
+    allowed = _allowed(table, question.cortex)
+    candidates = table.candidates.with_error(error)
+    return Unmixing(candidates, components, allowed, error, question.threshold).run()
+
+
+def report_findings(
+    solver: CurrentSolver,
+    components: Components,
+    findings: list[Finding],
+    white: Array,
+    question: Question,
+) -> Selection:
+    """Review the findings, and return their currents and probabilities."""
+    findings = review(findings, components, question.threshold, solver.placer.cortex_odds)
+    findings = solver.placer.settle(findings, question.threshold)
     cases = [case for finding in findings for case in finding.verdict.cases]
     selection, homes = _estimate(solver, components, findings, white, question)
     selection.details |= _probabilities(solver, cases, homes, question.threshold)

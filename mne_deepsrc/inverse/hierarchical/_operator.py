@@ -20,6 +20,7 @@ from ..common._prepare import Whitener, make_whitener
 from ._artifacts import Artifacts, artifact_modes
 from ._candidates import make_candidates
 from ._currents import CurrentSolver
+from ._neighborhood import Neighborhood, find_neighborhood
 from ._singles import Singles, make_singles
 
 # The whitened gain is held twice while the modes are computed: 8 GB at this size.
@@ -137,36 +138,38 @@ def operator_parts(op: HierarchicalOperator) -> OperatorParts:
     return op._parts
 
 
-def evidence_solver(
-    op: HierarchicalOperator, settings: Settings | None = None, singles: Singles | None = None
-) -> CurrentSolver:
+def evidence_solver(op: HierarchicalOperator, settings: Settings | None = None) -> CurrentSolver:
     """Return what the evidence search needs of an operator; it is kept for the default settings."""
     if settings is None:
         return op._solver
-    if singles is None:
-        singles = make_singles(op.divisions, op._modes, op._layout.mri_head_t, settings)
-    table = make_candidates(op.divisions, singles, op._whitener, op._artifacts, settings)
+    singles = make_singles(op.divisions, op._modes, op._layout.mri_head_t, settings)
+    return make_solver(op, singles, find_neighborhood(op.divisions, singles, settings), settings)
+
+
+def make_solver(
+    op: HierarchicalOperator, singles: Singles, neighborhood: Neighborhood, settings: Settings
+) -> CurrentSolver:
+    """Return an operator's solver for candidates that are whitened as it is."""
+    table = make_candidates(
+        op.divisions, singles, neighborhood, op._whitener, op._artifacts, settings
+    )
     return CurrentSolver(op.divisions, op._modes, op._deep_points, table)
 
 
-def read_inputs(
+def read_anatomy(
     info: mne.Info,
     fwd: mne.Forward,
-    noise_cov: mne.Covariance,
-    rank: Any,
+    whitener: Whitener,
     subjects_dir: PathLike | None,
     artifacts: Artifacts | None,
-) -> tuple[Whitener, SourceLayout, Divisions, dict[str, Array]]:
-    """Check what an operator is made from, and return all of it but the brain's modes."""
-    check_type("fwd", fwd, mne.Forward, "Make it with make_division_forward.")
-    check_type("noise_cov", noise_cov, mne.Covariance, "See mne.compute_covariance.")
+) -> tuple[SourceLayout, Divisions, dict[str, Array]]:
+    """Return a forward's layout and divisions, and the modes of the sources outside the brain."""
     n_values = 3 * fwd["nsource"] * fwd["nchan"]
     check_size("The number of gain values", n_values, _MAX_GAIN_VALUES, "Use a coarser spacing.")
-    whitener = make_whitener(info, noise_cov, fwd=fwd, rank=rank)
     layout = SourceLayout.from_forward(fwd)
     divisions = get_divisions(fwd, subjects_dir=subjects_dir)
     to_head = layout.mri_head_t @ template_to_mri(divisions)
-    return whitener, layout, divisions, artifact_modes(info, whitener, to_head, artifacts)
+    return layout, divisions, artifact_modes(info, whitener, to_head, artifacts)
 
 
 def build_operator(
@@ -179,9 +182,10 @@ def build_operator(
     artifacts: Artifacts | None = None,
 ) -> HierarchicalOperator:
     """Whiten and condense, leaving what only one of the searches needs until it is used."""
-    whitener, layout, divisions, outside = read_inputs(
-        info, fwd, noise_cov, rank, subjects_dir, artifacts
-    )
+    check_type("fwd", fwd, mne.Forward, "Make it with make_division_forward.")
+    check_type("noise_cov", noise_cov, mne.Covariance, "See mne.compute_covariance.")
+    whitener = make_whitener(info, noise_cov, fwd=fwd, rank=rank)
+    layout, divisions, outside = read_anatomy(info, fwd, whitener, subjects_dir, artifacts)
     points = point_modes(whitener.whiten_forward(fwd), divisions, layout.mri_head_t)
     modes = division_modes(points, divisions)
     deep_points = points.take(divisions.deep_points)

@@ -1,4 +1,4 @@
-"""The patterns whose power differs between two covariances, and the background that both share.
+"""The directions whose power differs between two covariances, and the background that both share.
 
 Equation numbers are those of the manual's page on rhythms. ``covariances`` is always
 (2, n_directions, n_directions), and ``counts`` their two numbers of independent samples, with the
@@ -22,10 +22,6 @@ _QUARTILE_RANGE = 1.616
 FEWEST_RATIOS = 12
 # So many ratios give their spread to within a few percent.
 _ENOUGH_RATIOS = 60
-# A variance from so many values is right to within a fifth.
-_FEWEST_DEVIATIONS = 50
-# Parts that show less than this share of the variance of eq. 3 are not independent of each other.
-_LEAST_VARIANCE = 0.5
 # Powers this far below the largest are rounding error.
 ROUNDING = 1e-10
 # The share of the median direction's power that is added to every direction. The weakest ones are
@@ -39,23 +35,24 @@ class Contrast:
 
     Attributes
     ----------
-    patterns : array, shape (n_components, n_directions)
-        The outer product of each is the power that it gains or loses. The clearest comes first.
-    filters : array, shape (n_components, n_directions)
-        They read the patterns from the difference of the covariances.
-    errors : array, shape (n_components,)
-        The sampling error of each pattern, in units of the background's amplitude (eq. 3).
+    axes : array, shape (n_axes, n_directions)
+        The rows along which they were compared. They whiten the pooled covariance.
+    filters : array, shape (n_components, n_axes)
+        Orthonormal mixtures of the axes, whose ratio of power is beyond chance. The clearest comes
+        first.
     background : array, shape (n_directions, n_directions)
         The covariance of what does not change.
     shared_ratio : float
         The ratio of power, active to control, that most directions share.
+    chance : tuple of float
+        The lowest and the highest ratio that chance gives.
     """
 
-    patterns: Array
+    axes: Array
     filters: Array
-    errors: Array
     background: Array
     shared_ratio: float
+    chance: tuple[float, float]
 
 
 def principal_axes(covariances: Array, counts: Array) -> Array:
@@ -66,54 +63,32 @@ def principal_axes(covariances: Array, counts: Array) -> Array:
 
 
 def find_contrast(covariances: Array, counts: Array, axes: Array, limit: int) -> Contrast:
-    """Return at most ``limit`` patterns whose ratio of power is beyond chance (eq. 1).
+    """Return at most ``limit`` filters whose ratio of power is beyond chance (eq. 1).
 
     They are sought along the first rows of ``axes``. Those may depend on the pooled covariance,
     which says nothing of how the conditions share it, so the laws of chance hold as they are.
     """
-    active, control = covariances
     weights = counts / counts.sum()
     background = np.average(covariances, axis=0, weights=counts)
     axes = axes[: max(int(counts.min() / _SAMPLES_PER_DIRECTION), 1)]
     axes = principal_axes(axes @ covariances @ axes.T, counts) @ axes
-    filters = linalg.eigh(axes @ active @ axes.T)[1].T @ axes
+    mixtures = linalg.eigh(axes @ covariances[0] @ axes.T)[1].T
+    filters = mixtures @ axes
     in_active, in_control = ((filters @ covariances) * filters).sum(axis=2).clip(ROUNDING)
     ratios = in_active / in_control
     # A change that most directions share is no source.
     shared = float(np.median(ratios)) if len(axes) >= FEWEST_RATIOS else 1.0
-    rises = ratios > max(shared, 1) * largest_ratio(len(axes), *counts)
-    falls = ratios < min(shared, 1) / largest_ratio(len(axes), *counts[::-1])
-    chosen = np.flatnonzero(rises | falls)
+    lowest = min(shared, 1) / largest_ratio(len(axes), *counts[::-1])
+    highest = max(shared, 1) * largest_ratio(len(axes), *counts)
+    chosen = np.flatnonzero((ratios < lowest) | (ratios > highest))
     chosen = chosen[np.argsort(-np.abs(np.log(ratios[chosen] / shared)))][:limit]
-    change = np.abs(in_active[chosen] - shared * in_control[chosen])
-    readers = filters[chosen] / np.sqrt(change)[:, None]
-    patterns = readers @ (active - shared * control)
-    # Eq. 3. The background of each condition is the pooled one times its level.
-    levels = np.array([shared, 1]) / (weights[0] * shared + weights[1])
-    variance = in_active[chosen] * levels[0] / counts[0]
-    variance += shared**2 * in_control[chosen] * levels[1] / counts[1]
     # Each pattern is taken out of the condition that has more of it, down to the other's level.
     for row in chosen:
-        louder = 0 if rises[row] else 1
+        louder = 0 if ratios[row] > highest else 1
         field = covariances[louder] @ filters[row]
         excess = 1 - min(ratios[row] / shared, shared / ratios[row])
         background -= weights[louder] * excess * np.outer(field, field) / (field @ filters[row])
-    return Contrast(patterns, readers, np.sqrt(variance / change), background, shared)
-
-
-def measured_errors(contrast: Contrast, deviations: list[Array], axes: Array) -> Array:
-    """Return the sampling error of each pattern along some axes, from parts of the data (eq. 4).
-
-    ``deviations`` has an array (n_parts, n_directions, n_directions) for each condition, whose
-    squares sum to the variance of its covariance. With too few values, eq. 3 stands.
-    """
-    # Along the patterns, the parts differ by how strong the sources happened to be.
-    axes = linalg.null_space(contrast.patterns @ axes.T).T @ axes
-    if (min(len(parts) for parts in deviations) - 1) * len(axes) < _FEWEST_DEVIATIONS:
-        return contrast.errors
-    active, control = ((contrast.filters @ parts @ axes.T) ** 2 for parts in deviations)
-    variance = active.sum(axis=0) + contrast.shared_ratio**2 * control.sum(axis=0)
-    return np.sqrt(np.maximum(variance.mean(axis=1), _LEAST_VARIANCE * contrast.errors**2))
+    return Contrast(axes, mixtures[chosen], background, shared, (lowest, highest))
 
 
 def largest_ratio(n_directions: int, n_above: float, n_below: float) -> float:

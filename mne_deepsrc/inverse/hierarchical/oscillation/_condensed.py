@@ -15,10 +15,11 @@ from ...._utils.typing import Array, PathLike
 from ....forward._modes import N_MODES, Modes, division_modes, point_modes
 from ....solvers.evidence._settings import Settings
 from ....source_space._divisions import Divisions
-from ...common._prepare import Whitener
+from ...common._prepare import Whitener, make_whitener
 from .._artifacts import Artifacts
 from .._currents import CurrentSolver
-from .._operator import HierarchicalOperator, evidence_solver, read_inputs
+from .._neighborhood import Neighborhood, find_neighborhood
+from .._operator import HierarchicalOperator, make_solver, read_anatomy
 from .._singles import Singles, make_singles, unit_energy
 
 # The typical background is activity all over the brain, and noise of single sensors with this share
@@ -35,6 +36,7 @@ class _Condensed:
     divisions: Modes
     deep_points: Modes
     singles: Singles
+    neighborhood: Neighborhood
     colorer: Array
 
 
@@ -49,10 +51,12 @@ def prepare_search(
     subjects_dir: PathLike | None,
     artifacts: Artifacts | None,
 ) -> tuple[HierarchicalOperator, CurrentSolver]:
-    """Return an operator and its solver. They serve the evidence search, but not the pursuit."""
-    whitener, layout, divisions, outside = read_inputs(
-        info, fwd, noise_cov, None, subjects_dir, artifacts
-    )
+    """Return an operator and its solver. They serve the evidence search, but not the pursuit.
+
+    The covariance has only the channels in use, for which the forward has been checked.
+    """
+    whitener = make_whitener(info, noise_cov)
+    layout, divisions, outside = read_anatomy(info, fwd, whitener, subjects_dir, artifacts)
     key = _fingerprint(fwd, whitener, divisions)
     if (kept := _KEPT.get(key)) is None:
         _KEPT.clear()
@@ -60,10 +64,12 @@ def prepare_search(
         weakref.finalize(fwd, _KEPT.pop, key, None)
     change = whitener.matrix @ kept.colorer
     modes, deep_points = kept.divisions.transform(change), kept.deep_points.transform(change)
-    singles = replace(kept.singles, modes=unit_energy(kept.singles.modes.transform(change)))
+    own = replace(kept.singles.modes.transform(change), currents=kept.singles.modes.currents.copy())
+    singles = replace(kept.singles, modes=unit_energy(own))
+    neighborhood = replace(kept.neighborhood, tissue=kept.neighborhood.tissue @ change.T)
     n_modes = np.full(len(divisions), N_MODES)
     op = HierarchicalOperator(divisions, n_modes, whitener, layout, modes, deep_points, outside)
-    return op, evidence_solver(op, Settings(), singles)
+    return op, make_solver(op, singles, neighborhood, Settings())
 
 
 def _fingerprint(fwd: mne.Forward, channels: Whitener, divisions: Divisions) -> bytes:
@@ -86,7 +92,9 @@ def _condense(
     points = point_modes(typical.whiten_forward(fwd), divisions, mri_to_head)
     modes = division_modes(points, divisions, rough=True)
     singles = make_singles(divisions, modes, mri_to_head, Settings())
-    return _Condensed(modes, points.take(divisions.deep_points), singles, typical.colorer)
+    neighborhood = find_neighborhood(divisions, singles, Settings())
+    deep_points = points.take(divisions.deep_points)
+    return _Condensed(modes, deep_points, singles, neighborhood, typical.colorer)
 
 
 def _typical_whitener(fwd: mne.Forward, channels: Whitener) -> Whitener:

@@ -12,7 +12,15 @@ from ...._utils.checks import check_number, check_type
 from ...._utils.typing import Array
 from ....solvers.evidence._contrast import FEWEST_RATIOS
 from ...common._prepare import Whitener, make_whitener
-from ._spectra import BandPower, Recording, Stretch, band_power, check_band, segment_length
+from ._spectra import (
+    BandPower,
+    Recording,
+    Stretch,
+    band_power,
+    check_band,
+    segment_length,
+    subbands,
+)
 
 Condition: TypeAlias = Recording | mne.Covariance | CrossSpectralDensity
 _KINDS = (mne.BaseEpochs, mne.io.BaseRaw, mne.Covariance, CrossSpectralDensity)
@@ -150,8 +158,9 @@ def _forward_info(fwd: mne.Forward) -> mne.Info:
     return mne.Info(**dict(mne.create_info(fwd["info"]["ch_names"], 1.0)) | known)
 
 
-def _ready_power(matrix: Array, n_independent: float) -> BandPower:
-    return BandPower(matrix, matrix, n_independent, 1, np.empty((0, *matrix.shape)))
+def _ready_power(spectrum: Array, widths: Array, n_independent: float) -> BandPower:
+    no_parts = np.empty((0, *spectrum.shape))
+    return BandPower(spectrum, widths, spectrum.sum(axis=0), n_independent, 1, no_parts)
 
 
 def _covariance_power(cov: mne.Covariance, channels: Whitener, name: str) -> BandPower:
@@ -162,7 +171,7 @@ def _covariance_power(cov: mne.Covariance, channels: Whitener, name: str) -> Ban
         )
     rows = channels.rows(cov.ch_names)
     matrix = np.asarray(cov.data, float)[np.ix_(rows, rows)]
-    return _ready_power(matrix, max(cov["nfree"], 1))
+    return _ready_power(matrix[None], np.ones(1), max(cov["nfree"], 1))
 
 
 def _frequencies(csd: CrossSpectralDensity) -> list[float]:
@@ -191,13 +200,17 @@ def _cross_spectral_powers(
             )
         used.append(np.hstack([bins[index] for index in inside]))
         rows = channels.rows(csd.ch_names)
-        density = np.sum([len(bins[n]) * csd.get_data(index=n).real for n in inside], axis=0)
+        groups = [[inside[n] for n in group] for group in subbands(len(inside))]
+        density = [sum(len(bins[n]) * csd.get_data(index=n).real for n in own) for own in groups]
+        widths = np.array([sum(len(bins[n]) for n in own) for own in groups]) / len(used[-1])
         step = np.median(np.diff(known)) if len(known) > 1 else 1.0
-        matrix = step * density[np.ix_(rows, rows)]
-        powers.append(_ready_power(matrix, _UNKNOWN_COUNT))
+        spectrum = step * np.array(density)[:, rows[:, None], rows]
+        powers.append(_ready_power(spectrum, widths, _UNKNOWN_COUNT))
     if len(used[0]) != len(used[1]) or not np.allclose(used[0], used[1]):
         raise ValueError(
             "active and control have different frequencies in the band, so their powers cannot be "
             "compared. Compute both from epochs of one length, with the same settings."
         )
+    if not np.array_equal(powers[0].widths, powers[1].widths):  # only one is averaged over bins
+        return [_ready_power(p.covariance[None], np.ones(1), _UNKNOWN_COUNT) for p in powers]
     return powers

@@ -8,22 +8,21 @@ import numpy as np
 
 from ...._utils.checks import check_number, check_type, warn
 from ...._utils.typing import Array, PathLike, Verbose
-from ....solvers.evidence._components import Components
 from ....solvers.evidence._contrast import (
     effective_counts,
     find_contrast,
-    measured_errors,
     principal_axes,
 )
+from ....solvers.evidence._patterns import Spectra
 from ....solvers.evidence._settings import Settings
 from .._artifacts import Artifacts
 from .._calls import make_fit, one_thread
-from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, search_components
+from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question
 from .._fit import HierarchicalFit
-from .._graded import grade_evidence
 from .._operator import HierarchicalOperator, operator_parts
 from .._summary import NO_CORTEX, NOT_SPARSE
 from ._background import signal_space
+from ._changes import search_changes
 from ._condensed import prepare_search
 from ._conditions import (
     FEWEST_SAMPLES,
@@ -139,27 +138,16 @@ def fit_conditions(
     subjects_dir: PathLike | None = None,
 ) -> OscillationFit:
     """Search the difference of two conditions, whitened by the background that they share."""
-    covariances = np.array([power.covariance for power in conditions.powers])
     noise_cov, counts = shared_background(conditions, n_independent, rank)
+    spectra = Spectra(
+        np.array([power.spectrum for power in conditions.powers]),
+        np.outer(counts, conditions.powers[0].widths),
+        [power.deviations for power in conditions.powers],
+    )
     with one_thread():
         op, solver = prepare_search(conditions.info, fwd, noise_cov, subjects_dir, artifacts)
         whitener = operator_parts(op).whitener.matrix
-        covariances = whitener @ covariances @ whitener.T
-        table = solver.table
-        # The second look keeps to the directions that sources reach, which lowers the edge.
-        watched = table.basis[: table.candidates.n_watched]
-        contrast = find_contrast(covariances, counts, watched, Settings.max_components)
-        white = contrast.patterns.T
-        deviations = [whitener @ power.deviations @ whitener.T for power in conditions.powers]
-        scaled = white / measured_errors(contrast, deviations, watched)
-        maps = (table.basis @ scaled).T
-        components = Components(maps, np.linalg.pinv(maps).T, maps[:0], 0.0, float(counts.min()))
-        found = search_components(solver, components, white, question)
-        if not len(maps):  # for a group, no change at all is one map that holds nothing
-            scaled = np.zeros((op.rank, 1))
-        found.details["_graded"] = grade_evidence(
-            solver, found, scaled, 0.0, None, question.model_error
-        )
+        found, white, shared_ratio = search_changes(solver, whitener, spectra, question)
     fit = make_fit(
         found,
         op,
@@ -171,7 +159,8 @@ def fit_conditions(
         method="evidence",
         cortex_given=False,
     )
-    return make_oscillation_fit(fit, covariances, conditions.band, contrast.shared_ratio)
+    covariances = whitener @ spectra.covariances.sum(axis=1) @ whitener.T
+    return make_oscillation_fit(fit, covariances, conditions.band, shared_ratio)
 
 
 def shared_background(

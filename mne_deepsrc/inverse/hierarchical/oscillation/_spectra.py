@@ -10,6 +10,7 @@ from scipy import signal
 
 from ...._utils.checks import check_number
 from ...._utils.typing import Array
+from ....solvers.evidence._patterns import N_PARTS
 from ...common._prepare import Whitener
 from .._model import each_epoch
 
@@ -23,8 +24,8 @@ _ENOUGH_BINS = 8
 _TAPERED = 0.25
 # Up to so many samples of each segment, or one for each channel, show the rank of the data.
 _RANK_SAMPLES = 64
-# The segments are dealt into so many parts, whose scatter gives a map's noise to about a tenth.
-_N_PARTS = 10
+# A band is kept in so many sub-bands, since a rhythm's peak is seldom under a fifth of its width.
+_N_SUBBANDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,23 +51,36 @@ class BandPower:
 
     Attributes
     ----------
-    covariance : array
-        That of the band: the real part of the cross-spectral density, summed over it.
+    spectrum : array, shape (n_subbands, n_channels, n_channels)
+        The real part of the cross-spectral density, summed over each sub-band.
+    widths : array, shape (n_subbands,)
+        The share of the band that each has.
     broadband : array
         A covariance of all frequencies, which has enough samples to show the rank.
     n_independent : float
-        The most independent samples that ``covariance`` can have.
+        The most independent samples that the whole band can have.
     n_segments : int
-    deviations : array, shape (n_parts, n_channels, n_channels)
-        How parts of the data depart from ``covariance``, scaled so that their squares sum to its
+    deviations : array, shape (n_parts, n_subbands, n_channels, n_channels)
+        How parts of the data depart from ``spectrum``, scaled so that their squares sum to its
         variance. A ready matrix has no parts.
     """
 
-    covariance: Array
+    spectrum: Array
+    widths: Array
     broadband: Array
     n_independent: float
     n_segments: int
     deviations: Array
+
+    @property
+    def covariance(self) -> Array:
+        """That of the whole band."""
+        return self.spectrum.sum(axis=0)
+
+
+def subbands(n_frequencies: int) -> list[Array]:
+    """Divide a band's frequencies into a few groups of neighbours."""
+    return np.array_split(np.arange(n_frequencies), min(n_frequencies, _N_SUBBANDS))
 
 
 def check_band(fmin: float | None, fmax: float | None) -> tuple[float, float]:
@@ -139,14 +153,17 @@ def band_power(
     info = stretch.inst.info
     readers = _band_readers(length, info["sfreq"], *band)
     n_channels = len(channels.ch_names)
-    parts = np.zeros((_N_PARTS, n_channels, n_channels))
+    n_bins = readers.shape[1] // 2
+    columns = [np.r_[bins, n_bins + bins] for bins in subbands(n_bins)]
+    parts = np.zeros((N_PARTS, len(columns), n_channels, n_channels))
     broadband = np.zeros((n_channels, n_channels))
     n_segments = 0
     n_whole = 0.0
     for segment, new_share in _segments(stretch, channels.check_info(info), length):
         check_values(segment, channels)
         coefficients = segment @ readers
-        parts[n_segments % _N_PARTS] += coefficients @ coefficients.T
+        for total, own in zip(parts[n_segments % N_PARTS], columns):
+            total += coefficients[:, own] @ coefficients[:, own].T
         broadband += rank_covariance(segment)
         n_segments += 1
         n_whole += new_share
@@ -154,11 +171,14 @@ def band_power(
         raise ValueError(f"No epoch of {stretch.name} is left. Check the rejection limits.")
     gram = readers.T @ readers
     per_segment = gram.trace() ** 2 / (gram**2).sum()
-    covariance = parts.sum(axis=0) / n_segments
-    sizes = np.bincount(np.arange(n_segments) % _N_PARTS)
-    deviations = parts[: len(sizes)] - sizes[:, None, None] * covariance
+    spectrum = parts.sum(axis=0) / n_segments
+    sizes = np.bincount(np.arange(n_segments) % N_PARTS)
+    deviations = parts[: len(sizes)]
+    for part, size in zip(deviations, sizes):
+        part -= size * spectrum
     deviations /= np.sqrt(max(n_segments**2 - int(sizes @ sizes), 1) * n_whole / n_segments)
-    return BandPower(covariance, broadband, n_whole * per_segment, n_segments, deviations)
+    widths = np.array([len(own) for own in columns]) / readers.shape[1]
+    return BandPower(spectrum, widths, broadband, n_whole * per_segment, n_segments, deviations)
 
 
 def check_values(segment: Array, channels: Whitener) -> None:

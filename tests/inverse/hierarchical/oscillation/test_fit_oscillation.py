@@ -87,6 +87,24 @@ def test_a_short_or_louder_control_gives_no_source(scene, n_control, gain):
     assert "No source" in fit.summary() and not len(fit.to_data_frame())
 
 
+def test_a_burst_in_one_epoch_is_no_change_of_power(scene):
+    burst = 150 * scene.theta(5) * (np.arange(30) == 7)[:, None]
+    control = scene.epochs(6)
+    alone = ds.fit_oscillation(scene.epochs(5, thalamus=burst), control, scene.fwd, **THETA)
+    assert alone.n_components == 0 and "No source" in alone.summary()
+    active = scene.epochs(5, thalamus=burst, left=15 * scene.theta(6))
+    beside = ds.fit_oscillation(active, control, scene.fwd, **THETA)
+    assert not beside.deep_structures
+    assert scene.row_at(beside, "left").power_change_nAm2 > 0
+
+
+def test_a_rhythm_that_comes_and_goes_is_found(scene):
+    bouts = 70 * scene.theta(5, n_epochs=60) * (np.random.default_rng(0).random((60, 1)) < 0.4)
+    active = scene.epochs(5, 60, thalamus=bouts)
+    fit = ds.fit_oscillation(active, scene.epochs(6), scene.fwd, **THETA)
+    assert fit.deep_structures == THALAMUS
+
+
 @pytest.mark.parametrize("kind", ["raw", "covariance", "csd"])
 def test_every_kind_of_input_gives_the_same_source(scene, pair, fit, kind):
     if kind == "raw":

@@ -1,0 +1,57 @@
+"""The evidence search on the patterns whose power differs between two conditions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...._utils.typing import Array
+from ....solvers.evidence._components import Components
+from ....solvers.evidence._contrast import ROUNDING, find_contrast
+from ....solvers.evidence._patterns import Spectra, read_patterns
+from ....solvers.evidence._settings import Settings
+from .._currents import CurrentSolver
+from .._evidence import Question, find_sources, report_findings
+from .._graded import grade_evidence
+from .._selection import Selection
+
+
+def search_changes(
+    solver: CurrentSolver, whitener: Array, spectra: Spectra, question: Question
+) -> tuple[Selection, Array, float]:
+    """Return the sources, their whitened patterns (rank, n), and the background's ratio of power.
+
+    The patterns are unmixed before they are judged, since a true change may share one with a burst
+    of noise. It must be steady, and either pass the limit of chance or have the field of a source.
+    """
+    table = solver.table
+    counts = spectra.counts.sum(axis=1)
+    # This look keeps to the directions that sources reach, which lowers the limit of chance.
+    watched = table.basis[: table.candidates.n_watched] @ whitener
+    covariances = spectra.covariances.sum(axis=1)
+    contrast = find_contrast(covariances, counts, watched, Settings.max_components)
+    patterns = read_patterns(contrast, spectra, watched)
+    scaled = patterns.fields @ whitener.T / patterns.errors[:, None]
+    maps = scaled @ table.basis.T
+    components = Components(maps, np.linalg.pinv(maps).T, maps[:0], 0.0, float(counts.min()))
+    findings = find_sources(table, components, question)
+
+    mixtures = np.reshape([finding.mixture for finding in findings], (len(maps), len(maps)))
+    courses = np.linalg.inv(mixtures).T
+    filters = courses * patterns.errors @ patterns.filters
+    ratios = np.divide(*spectra.power(filters).clip(ROUNDING))
+    is_real = (ratios < contrast.chance[0]) | (ratios > contrast.chance[1])
+    is_real |= np.array([bool(finding.verdict.model.sources) for finding in findings], bool)
+    kept = np.flatnonzero(is_real & spectra.is_steady(filters, contrast.shared_ratio))
+
+    components = replace(
+        components, maps=mixtures[kept] @ maps, readers=courses[kept] @ components.readers
+    )
+    findings = [replace(findings[row], mixture=own) for row, own in zip(kept, np.eye(len(kept)))]
+    scaled = (mixtures[kept] @ scaled).T
+    white = scaled * np.linalg.norm(courses[kept] * patterns.errors, axis=1)
+    found = report_findings(solver, components, findings, white, question)
+    if not len(kept):  # for a group, no change at all is one map that holds nothing
+        scaled = np.zeros((len(whitener), 1))
+    graded = grade_evidence(solver, found, scaled, 0.0, None, question.model_error)
+    found.details["_graded"] = graded
+    return found, white, contrast.shared_ratio
