@@ -201,9 +201,13 @@ def _compare(search: Search, model: Model, source: int, rival: Model) -> tuple[M
         climbed = [search.climb(search.settle(s, far=True), far=True) for s in filter(None, starts)]
         rival = max(climbed, key=lambda other: search.log_evidence(other, far=True))
     # Eq. 9 also sums over the number of sources: the diffuse model and the best single source.
-    rivals = {rival, search.empty, search.best(search.empty, None, deep=False)}
-    against = [search.log_evidence(other, far=True) for other in filter(None, rivals)]
-    return rival, search.log_evidence(model, far=True) - float(special.logsumexp(against))
+    # Each term already holds every place, so two models of one size must not both count.
+    against: dict[int, float] = {}
+    for other in filter(None, (rival, search.empty, search.best(search.empty, None, deep=False))):
+        size = len(other.sources)
+        against[size] = max(against.get(size, -np.inf), search.log_evidence(other, far=True))
+    total = float(special.logsumexp(list(against.values())))
+    return rival, search.log_evidence(model, far=True) - total
 
 
 def _case(search: Search, model: Model, source: int, factor: float) -> DeepCase:

@@ -12,7 +12,7 @@ from mne_deepsrc.solvers.evidence._likelihood import MapModel, Variances
 from mne_deepsrc.solvers.evidence._noise import Noise, fit_noise
 from mne_deepsrc.solvers.evidence._search import Search
 from mne_deepsrc.solvers.evidence._unmixing import Unmixing
-from mne_deepsrc.solvers.evidence._verdict import credible_set, weigh
+from mne_deepsrc.solvers.evidence._verdict import _compare, credible_set, weigh
 
 from .toy import (
     ARTIFACT,
@@ -209,3 +209,15 @@ def test_a_credible_set_is_the_smallest_that_reaches_its_level(seed, level):
     probability = np.random.default_rng(seed).dirichlet(np.full(20, 0.3))
     chosen = credible_set(probability, level)
     assert probability[chosen].sum() >= level > np.sort(probability)[::-1][: len(chosen) - 1].sum()
+
+
+def test_rivals_of_one_size_count_once():
+    """With two cortical twins of a deep source, each as likely as it is, the odds are 1 to 2."""
+    rng = np.random.default_rng(0)
+    candidates = random_candidates(rng)
+    candidates.modes[:2] = candidates.modes[DEEP]
+    search = search_of(candidates, 100 * field_of(rng, candidates, DEEP) + rng.normal(size=RANK))
+    model = search.best(search.empty, None, deep=True)
+    for twin in (0, 1):
+        rival = search.model((twin,), model.posterior.variances)
+        assert _compare(search, model, DEEP, rival)[1] == pytest.approx(-np.log(2), abs=0.1)
