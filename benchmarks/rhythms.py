@@ -5,7 +5,7 @@ in deep_common.py.
 """
 
 import sys
-from functools import cache
+from functools import cache, partial
 
 import mne
 import numpy as np
@@ -15,6 +15,7 @@ from mne.beamformer import apply_dics_csd, apply_lcmv_cov, make_dics, make_lcmv
 from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
+from mne_deepsrc.inverse.hierarchical.oscillation._condensed import _KEPT
 
 RECORDINGS = ("S001R01", "S001R02", "S002R01")
 KINDS = ("Hippocampus", "Amygdala", "Thalamus")
@@ -231,11 +232,13 @@ def detection(sensors):
 
 
 def halves():
-    found = [
-        cached(f"rhythms/halves {n}", lambda n=n: run_ours("EEG", n, 0, 0))
-        for n in range(100, 109, 3)
-    ]
-    print(f"Random halves with a deep source: {sum(map(bool, found))} of {len(found)}")
+    def compute(number):
+        fit = ds.fit_oscillation(*make_trial("EEG", number, 0, 0)[:2], forward("EEG"), **BAND)
+        return fit.divisions.is_deep[fit.support]
+
+    found = [cached(f"rhythms/halves {n}", lambda n=n: compute(n)) for n in range(100, 190, 3)]
+    print(f"Random halves with a deep source: {tally([is_deep.any() for is_deep in found])}")
+    print(f"With a cortical source: {tally([not is_deep.all() for is_deep in found])}")
     fit = ds.fit_oscillation(
         resting(RECORDINGS[1]), resting(RECORDINGS[0]), forward("EEG"), fmin=8, fmax=13
     )
@@ -244,25 +247,31 @@ def halves():
 
 
 def speed(sensor_sets=TRIALS):
-    """Time both methods on the whole forward, after a first call of each."""
+    """Time both methods on the whole forward, and a fit that has yet to condense it."""
     for sensors in sensor_sets:
-        active, control, _ = make_trial(sensors, 0, 120)
         fwd = forward(sensors)
-        spectra = cross_spectra(active, control)
-        ds.fit_oscillation(active, control, fwd, **BAND)
-        dics(active.info, fwd, spectra)
-        ours = timed(lambda: ds.fit_oscillation(active, control, fwd, **BAND))[1]  # noqa: B023
-        theirs = timed(lambda: dics(active.info, fwd, spectra))[1]  # noqa: B023
-        print(f"{sensors}: {ours:.1f} s, DICS {theirs:.1f} s, ratio {ours / theirs:.2f}")
+        rows = []
+        for number in range(5):
+            active, control, _ = make_trial(sensors, number, 120)
+            fit = partial(ds.fit_oscillation, active, control, fwd, **BAND)
+            peer = partial(dics, active.info, fwd, cross_spectra(active, control))
+            _KEPT.clear()
+            rows.append([timed(call)[1] for call in (fit, fit, peer)])
+        first, later, theirs = np.median(rows, axis=0)
+        print(
+            f"{sensors}: DICS {theirs:.2f} s, first {first:.2f} s (ratio {first / theirs:.2f}), "
+            f"later {later:.2f} s (ratio {later / theirs:.2f})"
+        )
 
 
 def memory():
-    """Print the memory that a fit takes, beside that of its data."""
+    """Print the memory that a first fit takes, beside that of its data."""
     for minutes in (1, 10):
         pair = [
             mne.io.RawArray(np.tile(resting(name).get_data(), minutes), sensor_info("EEG"))
             for name in RECORDINGS[:2]
         ]
+        _KEPT.clear()
         peak = peak_memory(lambda pair=pair: ds.fit_oscillation(*pair, forward("EEG"), **BAND))[1]
         print(f"{minutes} minutes in each condition: {peak:.0f} MB")
 

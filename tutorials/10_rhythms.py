@@ -71,7 +71,7 @@ print(f"{kind}: {eyes_closed.times[-1]:.0f} s in each condition")
 # Choose the band
 # ---------------
 # Choose it from the sensors or from the literature, before you look at any source. A band that is
-# much wider than the rhythm only adds noise.
+# much wider than the rhythm makes a weak change harder to detect.
 
 fig, ax = plt.subplots(figsize=(6, 3), layout="constrained")
 for name, raw in (("Eyes closed", eyes_closed), ("Eyes open", eyes_open)):

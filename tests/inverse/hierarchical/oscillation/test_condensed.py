@@ -4,12 +4,14 @@ import gc
 
 import mne
 import numpy as np
+import pytest
 
 import mne_deepsrc as ds
 from mne_deepsrc.inverse.hierarchical._operator import operator_parts
 from mne_deepsrc.inverse.hierarchical.oscillation import _condensed
 
 
+@pytest.mark.slow
 def test_the_modes_are_the_whitened_fields_of_their_currents(info, division_forward, noise_cov):
     fwd = division_forward
     info = mne.pick_info(info, mne.pick_types(info, meg="mag", eeg=True)[::3])
