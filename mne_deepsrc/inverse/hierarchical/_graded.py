@@ -8,6 +8,7 @@ from scipy import linalg, special
 
 from ..._utils.typing import Array
 from ...io._files import Storable
+from ...solvers.common._leading import rough_leading_mixtures
 from ...solvers.evidence._candidates import Kind
 from ...solvers.group._scan import (
     N_TIMES,
@@ -227,9 +228,7 @@ def _make_places(solver: CurrentSolver) -> _Places:
     regions, starts = np.unique(region[rows], return_index=True)
     names = np.array(solver.divisions.deep_structures)
     inside = candidates.structure[candidates.is_deep] == names[:, None]
-    # A candidate's first modes are nearly its leading ones. One step of iteration keeps 99.9%.
-    span = np.linalg.qr(candidates.modes @ candidates.modes[:, :_N_MODES].transpose(0, 2, 1))[0]
-    modes = span.transpose(0, 2, 1) @ candidates.modes
+    modes = rough_leading_mixtures(candidates.modes, _N_MODES) @ candidates.modes
     return _Places(
         deep=modes[candidates.is_deep],
         means=inside / inside.sum(axis=1, keepdims=True),
