@@ -45,7 +45,7 @@ def test_a_pattern_has_its_size_and_the_promised_error(measured, order):
     for _ in range(10):
         patterns = read(make_data(rng, 3 * UNIT[0])[::order], measured=measured)[1]
         errors.append(patterns.fields[0, 1:] / patterns.errors[0])
-        assert abs(patterns.fields[0, 0]) == pytest.approx(3, rel=0.35)
+        assert abs(patterns.fields[0, 0]) == pytest.approx(3, rel=0.25)
         gains = patterns.filters @ patterns.fields.T
         np.testing.assert_allclose(gains, np.eye(len(gains)), atol=1e-10)
     assert np.std(errors) == pytest.approx(1, rel=0.15)
