@@ -44,7 +44,7 @@ class Modes(Storable, kind="modes"):
 
     def take(self, groups: Array) -> "Modes":
         """Return a copy of some groups' modes."""
-        rows = _mode_rows(groups, self.fields.shape[1])
+        rows = flat_rows(groups, self.fields.shape[1])
         return Modes(self.fields[groups], self.currents[rows], self.energy[groups])
 
     def rescale(self, scale: Array) -> "Modes":
@@ -101,11 +101,12 @@ class Modes(Storable, kind="modes"):
         mixing = sparse.csr_array(
             (np.concatenate(values), np.concatenate(columns), np.r_[0, ends]),
             shape=(len(ends), self.currents.shape[0]),
-        )[_mode_rows(np.argsort(np.concatenate(order)), N_MODES)]
+        )[flat_rows(np.argsort(np.concatenate(order)))]
         return Modes(fields, mixing @ self.currents, weights.power(2) @ self.energy)
 
 
-def _mode_rows(groups: Array, n_modes: int) -> Array:
+def flat_rows(groups: Array, n_modes: int = N_MODES) -> Array:
+    """Return where the modes of some groups stand among the rows of ``Modes.currents``."""
     return (groups[:, None] * n_modes + np.arange(n_modes)).ravel()
 
 
@@ -116,7 +117,7 @@ def _interleave(parts: list[Modes], rows: list[Array]) -> Modes:
     for part, place in zip(parts, rows):
         fields[place] = part.fields
     currents = sparse.vstack([part.currents for part in parts], format="csr")
-    currents = currents[_mode_rows(order, N_MODES)]
+    currents = currents[flat_rows(order)]
     return Modes(fields, currents, np.concatenate([part.energy for part in parts])[order])
 
 

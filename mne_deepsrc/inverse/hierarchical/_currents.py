@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._utils.typing import Array
-from ...forward._modes import N_MODES, Modes
+from ...forward._modes import N_MODES, Modes, flat_rows
 from ...solvers.evidence._candidates import Kind
 from ...solvers.evidence._likelihood import MapModel, Posterior
 from ...solvers.evidence._search import Model
@@ -125,7 +125,7 @@ class CurrentSolver:
         variance = energy**-_DEPTH_WEIGHTING
         variance = (variance / (variance @ energy)).repeat(N_MODES)
         scaled = fields.reshape(len(variance), -1) * np.sqrt(variance)[:, None]
-        rows = (patches[:, None] * N_MODES + np.arange(N_MODES)).ravel()
+        rows = flat_rows(patches)
         return rows, variance, self.table.basis @ (scaled.T @ scaled) @ self.table.basis.T
 
     def _diffuse(self, remainder: Array, map_model: MapModel, posterior: Posterior) -> Pattern:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._utils.checks import check_number, check_size, check_type
 from ..._utils.typing import Array, PathLike, Verbose
-from ...forward._modes import N_MODES, Modes, division_modes, point_modes
+from ...forward._modes import N_MODES, Modes, division_modes, flat_rows, point_modes
 from ...forward._outside import template_to_mri
 from ...io._files import Saveable, read_object
 from ...solvers._pursuit import coherence_threshold
@@ -130,7 +130,7 @@ class OperatorParts:
 
     def mode_rows(self, rows: Array) -> Array:
         """Return the modes in use of some divisions, as rows of the flattened modes."""
-        return (rows[:, None] * N_MODES + np.arange(N_MODES))[self.in_use[rows]]
+        return flat_rows(rows)[self.in_use[rows].ravel()]
 
 
 def operator_parts(op: HierarchicalOperator) -> OperatorParts:
