@@ -13,10 +13,10 @@ import mne
 import numpy as np
 
 import mne_deepsrc as ds
+from mne_deepsrc.head._plan import plan_head
 from mne_deepsrc.inverse.hierarchical._not_found import WAVE_SHARE
-from mne_deepsrc.workflow._cache import Cache
+from mne_deepsrc.io._cache import Cache
 from mne_deepsrc.workflow._data import prepare_data
-from mne_deepsrc.workflow._head import plan_head
 
 FACTORS = (0.25, 0.5, 1)
 TOLERANCE = 0.02

@@ -19,10 +19,10 @@ from deep_solvers import batched_trap_music
 from mne.transforms import apply_trans
 
 import mne_deepsrc as ds
+from mne_deepsrc.head._plan import plan_head
 from mne_deepsrc.inverse.common._prepare import make_whitener
-from mne_deepsrc.workflow._cache import Cache
+from mne_deepsrc.io._cache import Cache
 from mne_deepsrc.workflow._data import prepare_data
-from mne_deepsrc.workflow._head import plan_head
 
 TOLERANCE = 0.025  # m, for a cortical generator: a template alone can be off by over half of it
 PEAK_RADIUS = 0.015

@@ -14,9 +14,9 @@ from deep_common import CACHE, STRUCTURES, cached, print_table, sensor_info, sha
 from mne.transforms import apply_trans
 
 import mne_deepsrc as ds
+from mne_deepsrc.head._plan import plan_head
+from mne_deepsrc.io._cache import Cache
 from mne_deepsrc.simulation._noise import band_noise, noise_mixer
-from mne_deepsrc.workflow._cache import Cache
-from mne_deepsrc.workflow._head import plan_head
 
 N_PAIRS = 66
 NAVE = 500

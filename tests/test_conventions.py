@@ -17,6 +17,7 @@ LAYERS = [
     {"_utils", "io"},
     {"source_space"},
     {"forward"},
+    {"head"},
     {"inverse"},
     {"export", "resolution", "simulation"},
     {"datasets"},

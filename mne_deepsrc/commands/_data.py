@@ -13,8 +13,8 @@ from .._utils.fif import EPOCHS, fif_content
 from .._utils.typing import Array
 from ..forward._electrodes import check_not_csd
 from ..inverse.common._baseline import quiet_samples
+from ..io._inputs import read_input
 from ..workflow._data import Data, baseline_interval, prepare_data
-from ..workflow._files import read_input
 from ._parser import number
 
 _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw

@@ -19,14 +19,14 @@ import mne_deepsrc as ds
 from .._utils.checks import check_number, check_option
 from .._utils.tables import html_table, html_text
 from ..datasets._median_nerve import CREDIT
-from ..datasets._paths import data_folder
-from ..datasets._template import SUBJECT
+from ..head._plan import plan_head
+from ..head.template._subject import SUBJECT
 from ..inverse.hierarchical._fit import HierarchicalFit
+from ..io._cache import Cache
 from ..io._files import atomic_write
+from ..io._paths import data_folder
 from ..simulation._truth import SimulationTruth
 from ..viz._common import structure_label
-from ..workflow._cache import Cache
-from ..workflow._head import plan_head
 from ._output import check_output, save_report, say, text_table
 
 # A long somatosensory session, with the coregistration error (mm, degrees) of a careful one.

@@ -13,14 +13,14 @@ import mne_deepsrc as ds
 
 from .._utils.tables import html_table
 from ..forward._geometry import read_trans
+from ..head._plan import plan_head
 from ..inverse.common._prepare import make_whitener
 from ..inverse.hierarchical._fit import HierarchicalFit, get_model
+from ..io._cache import Cache
 from ..io._files import atomic_write, write_estimate
+from ..io._inputs import read_input
 from ..source_space._anatomy import load_image, subject_file, subject_folder
-from ..workflow._cache import Cache
 from ..workflow._data import Data
-from ..workflow._files import read_input
-from ..workflow._head import plan_head
 from ..workflow._localize import fit_data, fit_options
 from ..workflow._rhythm import Rhythm, check_rhythm_options
 from ._data import read_data

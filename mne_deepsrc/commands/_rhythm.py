@@ -8,7 +8,7 @@ import numpy as np
 
 from .._utils.fif import EPOCHS, fif_content
 from ..inverse.hierarchical.oscillation._spectra import Recording
-from ..workflow._files import read_input
+from ..io._inputs import read_input
 from ..workflow._rhythm import Rhythm, prepare_rhythm
 from ._data import choose_epochs, pick_channels
 

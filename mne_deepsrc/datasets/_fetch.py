@@ -12,7 +12,7 @@ import requests
 from mne.utils import logger
 
 from .._utils.typing import PathLike, Verbose
-from ._paths import data_folder, make_subject_folder
+from ..io._paths import data_folder, make_subject_folder
 
 _ECOG_URL = (
     "https://raw.githubusercontent.com/mne-tools/mne-misc-data/"

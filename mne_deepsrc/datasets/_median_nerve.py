@@ -4,7 +4,7 @@ import mne
 import numpy as np
 
 from .._utils.typing import Verbose
-from ._paths import package_folder
+from ..io._paths import package_folder
 
 CREDIT = (
     "The recording is by Graichen and others (2015, PLoS ONE), and ships with the Python package "

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from .._utils.checks import check_number, check_option, check_type, suggest
 from .._utils.typing import Array, Verbose
 from ..forward._electrodes import electrode_positions
-from ._montage import place_standard_net
-from ._paths import FSAVERAGE
-from ._template_surfaces import project_to_scalp, read_scalp
+from ..head._montage import place_standard_net
+from ..head.template._surfaces import project_to_scalp, read_scalp
+from ..io._paths import FSAVERAGE
 
 #: The helmet's tilt about the ear-to-ear axis (degrees) and its origin (head frame, m). These leave
 #: about 20 mm between the scalp and the nearest coil, as the wall of a dewar does.

@@ -6,7 +6,7 @@ from typing import Any
 
 import mne
 
-from ..workflow._head import Head, plan_head
+from ..head._plan import Head, plan_head
 from ._fingerprint import anatomy_fingerprint, fingerprint
 from ._recording import Recording
 

@@ -19,6 +19,7 @@ from ..inverse.hierarchical._calls import fit_hierarchical_sp
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
 from ..inverse.hierarchical._operator import HierarchicalOperator, make_hierarchical_operator
 from ..io._atomic import FileInUseError
+from ..io._cache import Cache
 from ..io._files import read_object, write_object
 from ..source_space._anatomy import subject_folder
 from ..source_space._hierarchy import (
@@ -26,7 +27,6 @@ from ..source_space._hierarchy import (
     setup_hierarchical_source_space,
 )
 from ..source_space._part import KEY
-from ..workflow._cache import Cache
 from ..workflow._data import prepare_data
 from ..workflow._rhythm import Rhythm, fit_rhythm
 from ._automatic import plan_recording_head

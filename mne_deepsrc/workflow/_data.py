@@ -13,7 +13,7 @@ from .._utils.typing import Array, PathLike
 from ..forward._electrodes import check_not_csd
 from ..inverse.common._baseline import quiet_samples
 from ..inverse.common._prepare import check_evoked, make_whitener
-from ._files import read_input
+from ..io._inputs import read_input
 from ._noise import N_FOLDS, baseline_covariance, trial_covariance
 
 Baseline = str | tuple[float | None, float | None] | None

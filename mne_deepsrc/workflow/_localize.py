@@ -15,16 +15,16 @@ from .._utils.checks import check_number, check_option, check_type
 from .._utils.typing import PathLike, Verbose
 from ..forward._division import read_division_forward
 from ..forward._geometry import read_trans
+from ..head._plan import plan_head
 from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._calls import _check_sparsity, fit_hierarchical_sp
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.hierarchical._operator import build_operator
+from ..io._cache import Cache
+from ..io._inputs import read_input
 from ..source_space._gray_matter import recorded_subjects_dir
 from ..source_space._structures import Structure
-from ._cache import Cache
 from ._data import Baseline, Data, prepare_data
-from ._files import read_input
-from ._head import plan_head
 from ._rhythm import Rhythm, check_rhythm_options, fit_rhythm, prepare_rhythm
 
 

@@ -7,7 +7,7 @@ import pytest
 from mne_deepsrc._utils.checks import reading
 from mne_deepsrc._utils.fif import DAMAGED, fif_content
 from mne_deepsrc.forward._geometry import read_trans
-from mne_deepsrc.workflow._files import read_input
+from mne_deepsrc.io._inputs import read_input
 
 HEAD_TO_MRI = [[0.8, -0.6, 0, 0.002], [0.6, 0.8, 0, -0.03], [0, 0, 1, 0.04], [0, 0, 0, 1]]
 TEXT = "0.8 -0.6 0 2e-3\n0.6 0.8 0 -0.03\n0 0 1 0.04\n0 0 0 1\n"

@@ -11,10 +11,11 @@ from mne.transforms import apply_trans
 
 import mne_deepsrc as ds
 from mne_deepsrc.forward._geometry import read_trans
-from mne_deepsrc.workflow import _cache, _head
-from mne_deepsrc.workflow._cache import Cache
-from mne_deepsrc.workflow._conductor import plan_conductor
-from mne_deepsrc.workflow._template import find_template
+from mne_deepsrc.head import _plan as _head
+from mne_deepsrc.head._conductor import plan_conductor
+from mne_deepsrc.head.template._scaled import find_template
+from mne_deepsrc.io import _cache
+from mne_deepsrc.io._cache import Cache
 
 pytestmark = pytest.mark.usefixtures("own_data_folder")
 SCALE, THALAMUS = 0.9, np.array([-0.0123, -0.0187, 0.0064])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_deepsrc as ds
 from mne_deepsrc.forward._fields import FieldModel
-from mne_deepsrc.workflow._placement import place_by_fit
+from mne_deepsrc.head._placement import place_by_fit
 
 CENTRE = np.array([0, 0.01, 0.045])
 TRUE = np.array([-0.038, 0.012, 0.078])

@@ -11,12 +11,12 @@ from mne.io.constants import FIFF
 
 from .._utils.checks import check_number, check_option
 from .._utils.typing import PathLike
-from ..datasets._template import SUBJECT, make_template_bem
 from ..forward._coregistration import digitised
 from ..forward._electrodes import covers_a_head, electrode_positions, fit_sphere
 from ..forward._geometry import read_conductor
-from ._cache import digest, files_digest
-from ._files import read_input
+from ..io._cache import digest, files_digest
+from ..io._inputs import read_input
+from .template._subject import SUBJECT, make_template_bem
 
 # MNE's defaults for brain, skull and scalp (S/m), and for the mesh.
 _CONDUCTIVITY, _ICO = (0.3, 0.006, 0.3), 4

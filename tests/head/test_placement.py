@@ -8,8 +8,8 @@ from mne.transforms import apply_trans, rotation, translation
 import mne_deepsrc as ds
 from mne_deepsrc.forward._electrodes import electrode_positions
 from mne_deepsrc.forward._geometry import read_trans
+from mne_deepsrc.head._placement import place_by_fit
 from mne_deepsrc.source_space._anatomy import mri_to_mni
-from mne_deepsrc.workflow._placement import place_by_fit
 
 BRAIN = np.array([[0, -20, 5], [-55, -22, 10], [37, -22, 52], [0, -85, 5], [0, 50, 10]]) / 1000
 

@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.typing import Array
 from ..forward._electrodes import covers_a_head, fit_sphere
-from ._paths import FSAVERAGE
-from ._template_surfaces import CENTER, read_scalp
+from ..io._paths import FSAVERAGE
+from .template._surfaces import CENTER, read_scalp
 
 # What is expected before the fit, as standard deviations. A head frame is tilted by a few degrees
 # against a template's, and its origin may be anywhere if the fiducials were not measured.

@@ -10,14 +10,14 @@ from mne.transforms import apply_trans
 
 from .._utils.checks import reading, warn
 from .._utils.typing import Array
-from ..datasets._coregister import Scalp, ScalpFit, fit_scalp
-from ..datasets._montage import named_sites, place_standard_net
 from ..forward._coregistration import digitised
 from ..forward._electrodes import covers_a_head, electrode_positions
 from ..forward._geometry import sensor_positions, unplaced_channels
 from ..source_space._anatomy import mri_to_mni
 from ..source_space._mesh import vertex_areas_and_normals
-from ._template import TEMPLATES
+from ._montage import named_sites, place_standard_net
+from ._scalp_fit import Scalp, ScalpFit, fit_scalp
+from .template._scaled import TEMPLATES
 
 # The head of a newborn is 0.6 of an adult's, and few adults' are over 1.15 of the template's.
 _SCALES = (0.55, 1.25)

@@ -13,8 +13,8 @@ import mne
 
 from .._utils.checks import check_type, warn
 from .._utils.typing import PathLike
-from ..datasets._paths import data_folder
-from ..io._files import read_object, write_object
+from ._files import read_object, write_object
+from ._paths import data_folder
 
 T = TypeVar("T")
 _KIND, _ENDING = "cached step", "-cached.h5"
@@ -83,6 +83,6 @@ def files_digest(paths: Iterable[Path]) -> str:
 def _code() -> str:
     """Return a digest of the code that makes the results, so that no upgrade meets stale ones."""
     root = Path(__file__).parents[1]
-    layers = ("source_space", "forward", "workflow")
+    layers = ("source_space", "forward", "head")
     sources = [path for name in layers for path in sorted((root / name).rglob("*.py"))]
     return mne.__version__ + files_digest(sources)

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
-from mne_deepsrc.datasets import _paths, _template
+from mne_deepsrc.head.template import _subject as _template
+from mne_deepsrc.io import _paths
 
 TO_MRI = mne.read_trans(_paths.FSAVERAGE / "fsaverage-trans.fif")
 

@@ -12,12 +12,12 @@ import numpy as np
 from mne.utils import logger
 from scipy import ndimage
 
-from .._utils.checks import check_option
-from .._utils.typing import Array, PathLike, Verbose
-from ..io._atomic import FileInUseError, atomic_write, replace_file, scratch_folder
-from ..source_space.standards._spaces import MNI305_TO_MNI152
-from ._paths import FSAVERAGE, data_folder, make_subject_folder, package_folder
-from ._template_surfaces import make_head_surfaces
+from ..._utils.checks import check_option
+from ..._utils.typing import Array, PathLike, Verbose
+from ...io._atomic import FileInUseError, atomic_write, replace_file, scratch_folder
+from ...io._paths import FSAVERAGE, data_folder, make_subject_folder, package_folder
+from ...source_space.standards._spaces import MNI305_TO_MNI152
+from ._surfaces import make_head_surfaces
 
 SUBJECT = "deepsrc_template"
 _HEMISPHERES = {"lh": "left", "rh": "right"}

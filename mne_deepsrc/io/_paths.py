@@ -5,7 +5,7 @@ from pathlib import Path
 
 import mne
 
-from ..io._atomic import make_folder
+from ._atomic import make_folder
 
 #: fsaverage's scalp, inner skull, fiducials and head-to-MRI transform, which MNE ships.
 FSAVERAGE = Path(mne.__file__).parent / "data" / "fsaverage"

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import mne
 
-from .._utils.typing import PathLike
-from ..datasets._paths import data_folder
-from ..datasets._template import SUBJECT, make_template_subject
-from ..io._atomic import make_folder, scratch_folder
-from ..source_space._part import KEY
-from ._cache import files_digest
+from ..._utils.typing import PathLike
+from ...io._atomic import make_folder, scratch_folder
+from ...io._cache import files_digest
+from ...io._paths import data_folder
+from ...source_space._part import KEY
+from ._subject import SUBJECT, make_template_subject
 
 TEMPLATES = ("fsaverage", SUBJECT)
 _SKULL = [f"bem/{name}.surf" for name in ("inner_skull", "outer_skull", "outer_skin")]

@@ -4,7 +4,7 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
-from ._paths import FSAVERAGE
+from ...io._paths import FSAVERAGE
 
 #: A point (MRI frame, m) near the middle of the cranium, from which the whole skull is in view.
 CENTER = np.array([0.0, -0.018, 0.008])

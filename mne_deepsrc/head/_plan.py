@@ -23,13 +23,13 @@ from ..forward._geometry import (
     unplaced_channels,
     warn_if_uncompensated,
 )
+from ..io._cache import Cache, digest, files_digest
 from ..source_space._anatomy import image_data, load_image, subject_folder
 from ..source_space._hierarchy import setup_hierarchical_source_space
 from ..source_space._structures import resolve_structures
-from ._cache import Cache, digest, files_digest
 from ._conductor import ConductorPlan, plan_conductor, plan_template_conductor
 from ._placement import Placement, has_meg, place_by_fit, place_by_trans
-from ._template import find_template, scale_bem, scale_source_space, scaled_subject
+from .template._scaled import find_template, scale_bem, scale_source_space, scaled_subject
 
 # What a source space is made from.
 _ANATOMY = (

@@ -18,8 +18,8 @@ from ..forward._electrodes import (
     site_name,
     standard_positions,
 )
-from ._coregister import Scalp, fit_scalp
-from ._template_surfaces import project_to_scalp
+from ._scalp_fit import Scalp, fit_scalp
+from .template._surfaces import project_to_scalp
 
 # Files round a montage's positions to less than this (m); measured ones differ by ten times more.
 _ROUNDING = 0.0005

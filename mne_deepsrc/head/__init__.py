@@ -1,0 +1,1 @@
+"""Sensors and whatever anatomy there is, to a head: template, electrodes and conductor."""

@@ -1,0 +1,1 @@
+"""The head that stands in for a missing MRI."""
