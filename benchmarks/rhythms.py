@@ -15,7 +15,7 @@ from mne.beamformer import apply_dics_csd, apply_lcmv_cov, make_dics, make_lcmv
 from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
-from mne_deepsrc.inverse.hierarchical.oscillation._condensed import _KEPT
+from mne_deepsrc.inverse.rhythms._condensed import _KEPT
 
 RECORDINGS = ("S001R01", "S001R02", "S002R01")
 KINDS = ("Hippocampus", "Amygdala", "Thalamus")

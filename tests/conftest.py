@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 
 import mne_deepsrc as ds
 
+from . import tiny_head as tiny
+
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -114,3 +116,11 @@ def division_forward(info, hierarchy, bem):
 @pytest.fixture(scope="session")
 def hierarchical_operator(info, division_forward, noise_cov):
     return ds.make_hierarchical_operator(info, division_forward, noise_cov)
+
+
+@pytest.fixture(scope="session")
+def tiny_subjects(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tiny subjects é")
+    tiny.make_subject(folder, "a")
+    tiny.make_subject(folder, "b", *tiny.SUBJECTS["b"], scanner=(10, -20, 15))
+    return folder

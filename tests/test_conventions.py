@@ -22,6 +22,7 @@ LAYERS = [
     {"export", "resolution", "simulation"},
     {"datasets"},
     {"workflow"},
+    {"group"},
     {"study"},
     {"viz"},
     {"commands"},
@@ -67,7 +68,9 @@ def test_a_method_imports_no_other_method():
         layer, method = path.relative_to(ROOT).parts[:2]
         for name in imports(path):
             if name[:2] == ["mne_deepsrc", layer]:
-                assert name[2] in (method, "common"), f"{path} imports {name}"
+                # The sources of rhythms are found by the hierarchical search.
+                own = "hierarchical" if method == "rhythms" else method
+                assert name[2] in (method, own, "common"), f"{path} imports {name}"
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

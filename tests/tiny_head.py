@@ -19,6 +19,8 @@ OPTIONS = dict(
     levels=(0, 1), structures=list(DEEP), cortex_spacing=10.0, deep_spacing=4.0,
     densities={"Putamen": 0.05},
 )  # fmt: skip
+# Each subject's scale and shift (mm).
+SUBJECTS = dict(a=(1.0, (0, 0, 0)), b=(0.9, (3, -5, 4)))
 TRANS = mne.Transform("head", "mri", mne.transforms.translation(0.002, -0.004, -0.03))
 TIMES = np.arange(-10, 30) / 200
 

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from .._utils.fif import EPOCHS, fif_content
-from ..inverse.hierarchical.oscillation._spectra import Recording
+from ..inverse.rhythms._spectra import Recording
 from ..io._inputs import read_input
 from ..workflow._rhythm import Rhythm, prepare_rhythm
 from ._data import choose_epochs, pick_channels

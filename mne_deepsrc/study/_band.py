@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from .._utils.checks import check_type
-from ..inverse.hierarchical.oscillation._spectra import check_band
+from ..inverse.rhythms._spectra import check_band
 from ..workflow._rhythm import Rhythm, prepare_rhythm
 from ._fingerprint import fingerprint
 from ._inputs import choose_epochs, read_data

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._utils.typing import PathLike
+from ..group._evidence import GroupEvidence, evidence_table
+from ..group._figure import WIDTHS, draw_group, figure_size
 from ..io._files import atomic_write
-from .group._evidence import GroupEvidence, evidence_table
-from .group._figure import WIDTHS, draw_group, figure_size
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">

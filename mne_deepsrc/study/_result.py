@@ -10,6 +10,8 @@ import numpy as np
 from .._utils.checks import check_option, suggest, warn
 from .._utils.tables import html_frame, make_data_frame
 from .._utils.typing import PathLike
+from ..group._evidence import GroupEvidence
+from ..group._people import Person, pool_people
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
 from ..io._files import Saveable, read_object
 from ..source_space._hierarchy import read_hierarchical_source_space
@@ -18,8 +20,6 @@ from ._folder import RECORDINGS, RESULT, TEMPLATE, read_receipt, recording_file
 from ._morph import MorphedEstimate
 from ._page import write_page
 from ._table import COLUMNS, write_table
-from .group._evidence import GroupEvidence
-from .group._people import Person, pool_people
 
 _OUTDATED = "is missing, or a later run has replaced it. Run the study again, or use read_study."
 

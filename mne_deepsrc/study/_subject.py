@@ -15,6 +15,7 @@ from joblib import parallel_config
 from threadpoolctl import threadpool_limits
 
 from ..forward._division import make_division_forward
+from ..group._people import Person
 from ..inverse.hierarchical._calls import fit_hierarchical_sp
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
 from ..inverse.hierarchical._operator import HierarchicalOperator, make_hierarchical_operator
@@ -37,7 +38,6 @@ from ._inputs import read_condition, read_input
 from ._morph import MORPH_REVISION, Morpher
 from ._recording import Recording, has_head
 from ._table import TEMPLATE_COLUMNS, fit_rows
-from .group._people import Person
 
 OPERATOR_OPTIONS = ("rank", "energy", "artifacts")
 # Part of each fit's fingerprint. Fits without it have no graded evidence, and must not be resumed.

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
-from ..study.group._evidence import GroupEvidence, one_structure
-from ..study.group._figure import WIDTHS, draw_group, figure_size
+from ..group._evidence import GroupEvidence, one_structure
+from ..group._figure import WIDTHS, draw_group, figure_size
 from ._common import finish, get_axes
 
 

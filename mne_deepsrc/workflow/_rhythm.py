@@ -10,10 +10,10 @@ import numpy as np
 from .._utils.checks import check_type
 from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR
-from ..inverse.hierarchical.oscillation._conditions import check_conditions, read_conditions
-from ..inverse.hierarchical.oscillation._fits import OscillationFit
-from ..inverse.hierarchical.oscillation._power import check_question, fit_conditions, warn_of
-from ..inverse.hierarchical.oscillation._spectra import (
+from ..inverse.rhythms._conditions import check_conditions, read_conditions
+from ..inverse.rhythms._fits import OscillationFit
+from ..inverse.rhythms._power import check_question, fit_conditions, warn_of
+from ..inverse.rhythms._spectra import (
     Recording,
     Stretch,
     check_band,

@@ -7,21 +7,12 @@ import mne_deepsrc as ds
 
 from .. import tiny_head as tiny
 
-# Each subject's scale and shift (mm).
-SUBJECTS = dict(a=(1.0, (0, 0, 0)), b=(0.9, (3, -5, 4)))
+SUBJECTS = tiny.SUBJECTS
 SOURCES = dict(
     deep=dict(position=tiny.DEEP["Left-Thalamus-Proper"][1], moment=50e-9, peak=0.06),
     cortex=dict(position=(42, 0, 38), moment=20e-9, peak=0.1, direction=(0, 1, 0)),
     none=dict(position=(1, 2, 30), moment=0),
 )
-
-
-@pytest.fixture(scope="session")
-def tiny_subjects(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tiny subjects é")
-    tiny.make_subject(folder, "a")
-    tiny.make_subject(folder, "b", *SUBJECTS["b"], scanner=(10, -20, 15))
-    return folder
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import mne
 from ..._version import __version__
 from ...inverse.hierarchical._fit import HierarchicalFit, get_model
 from ...inverse.hierarchical._summary import format_time
-from ...inverse.hierarchical.oscillation._fits import OscillationFit, SteadyStateFit
+from ...inverse.rhythms._fits import OscillationFit, SteadyStateFit
 from ...source_space._places import structure_label
 
 _CHANNELS = dict(eeg="EEG electrodes", mag="magnetometers", grad="gradiometers")

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._utils.checks import warn
-from ..._utils.typing import Array
-from ...inverse.hierarchical._fit import HierarchicalFit
-from ...inverse.hierarchical._graded import GradedEvidence
-from ...io._files import Storable
-from ...solvers.group._prevalence import PREVALENCE, best_rival, pool
-from ...solvers.group._scan import N_TIMES
-from ...source_space._anatomy import name_key
+from .._utils.checks import warn
+from .._utils.typing import Array
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._graded import GradedEvidence
+from ..io._files import Storable
+from ..solvers.group._prevalence import PREVALENCE, best_rival, pool
+from ..solvers.group._scan import N_TIMES
+from ..source_space._anatomy import name_key
 from ._evidence import NAMED, GroupEvidence
 
 # The median, and the ends of a central 95% interval.

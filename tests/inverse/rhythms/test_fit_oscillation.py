@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mne_deepsrc as ds
-from mne_deepsrc.inverse.hierarchical.oscillation._conditions import read_conditions
+from mne_deepsrc.inverse.rhythms._conditions import read_conditions
 
 THETA = dict(fmin=4, fmax=8)
 THALAMUS = ["Left-Thalamus-Proper"]

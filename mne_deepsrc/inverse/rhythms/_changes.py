@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._utils.typing import Array
-from ....solvers.evidence._components import Components
-from ....solvers.evidence._contrast import ROUNDING, find_contrast
-from ....solvers.evidence._patterns import Spectra, read_patterns
-from ....solvers.evidence._settings import Settings
-from .._currents import CurrentSolver
-from .._evidence import Question, find_sources, report_findings
-from .._graded import grade_evidence
-from .._selection import Selection
+from ..._utils.typing import Array
+from ...solvers.evidence._components import Components
+from ...solvers.evidence._contrast import ROUNDING, find_contrast
+from ...solvers.evidence._patterns import Spectra, read_patterns
+from ...solvers.evidence._settings import Settings
+from ..hierarchical._currents import CurrentSolver
+from ..hierarchical._evidence import Question, find_sources, report_findings
+from ..hierarchical._graded import grade_evidence
+from ..hierarchical._selection import Selection
 
 
 def search_changes(

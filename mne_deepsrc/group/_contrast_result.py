@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..._utils.tables import make_data_frame
-from ..._utils.typing import Array, PathLike
-from ...io._files import Saveable, read_object
+from .._utils.tables import make_data_frame
+from .._utils.typing import Array, PathLike
+from ..io._files import Saveable, read_object
 from ._evidence import NAMED, GroupEvidence
 
 

@@ -9,13 +9,13 @@ import mne
 import numpy as np
 from scipy import sparse, stats
 
-from ..._utils.checks import check_number, check_rng, check_type
-from ..._utils.typing import Array, Rng, Verbose
-from ...inverse.common._window import window_samples
-from ...inverse.hierarchical._calls import fit_hierarchical_sp, get_operator
-from ...inverse.hierarchical._fit import HierarchicalFit
-from ...inverse.hierarchical._operator import HierarchicalOperator, operator_parts
-from ...resolution._structure_design import (
+from .._utils.checks import check_number, check_rng, check_type
+from .._utils.typing import Array, Rng, Verbose
+from ..inverse.common._window import window_samples
+from ..inverse.hierarchical._calls import fit_hierarchical_sp, get_operator
+from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical._operator import HierarchicalOperator, operator_parts
+from ..resolution._structure_design import (
     cortical_fields,
     deep_names,
     patch_fields,
@@ -23,8 +23,8 @@ from ...resolution._structure_design import (
     structure_lead,
     suffices,
 )
-from ...solvers.group._filters import audible, interference, unit_gain, with_data
-from ...source_space._anatomy import match_name
+from ..solvers.group._filters import audible, interference, unit_gain, with_data
+from ..source_space._anatomy import match_name
 from ._contrast_result import Contrast
 from ._people import Person, pool_people
 

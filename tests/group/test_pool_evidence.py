@@ -7,7 +7,7 @@ import pytest
 
 import mne_deepsrc as ds
 
-from ...equality import assert_same
+from ..equality import assert_same
 
 THALAMUS = "Left-Thalamus-Proper"
 WEAK = 2.0  # nAm

@@ -8,10 +8,10 @@ import mne
 import numpy as np
 from mne.time_frequency import CrossSpectralDensity
 
-from ...._utils.checks import check_number, check_type
-from ...._utils.typing import Array
-from ....solvers.evidence._contrast import FEWEST_RATIOS
-from ...common._prepare import Whitener, make_whitener
+from ..._utils.checks import check_number, check_type
+from ..._utils.typing import Array
+from ...solvers.evidence._contrast import FEWEST_RATIOS
+from ..common._prepare import Whitener, make_whitener
 from ._spectra import (
     BandPower,
     Recording,

@@ -8,7 +8,7 @@ import pytest
 
 import mne_deepsrc as ds
 from mne_deepsrc.inverse.hierarchical._operator import operator_parts
-from mne_deepsrc.inverse.hierarchical.oscillation import _condensed
+from mne_deepsrc.inverse.rhythms import _condensed
 
 
 @pytest.mark.slow

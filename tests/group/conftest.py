@@ -8,7 +8,7 @@ import pytest
 
 import mne_deepsrc as ds
 
-from ... import tiny_head as tiny
+from .. import tiny_head as tiny
 
 NAVE = 400
 PLACES = dict(

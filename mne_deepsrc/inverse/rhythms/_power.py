@@ -6,21 +6,21 @@ from collections.abc import Sequence
 import mne
 import numpy as np
 
-from ...._utils.checks import check_number, check_type, warn
-from ...._utils.typing import Array, PathLike, Verbose
-from ....solvers.evidence._contrast import (
+from ..._utils.checks import check_number, check_type, warn
+from ..._utils.typing import Array, PathLike, Verbose
+from ...solvers.evidence._contrast import (
     effective_counts,
     find_contrast,
     principal_axes,
 )
-from ....solvers.evidence._patterns import Spectra
-from ....solvers.evidence._settings import Settings
-from .._artifacts import Artifacts
-from .._calls import make_fit, one_thread
-from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question
-from .._fit import HierarchicalFit
-from .._operator import HierarchicalOperator, operator_parts
-from .._summary import NO_CORTEX, NOT_SPARSE
+from ...solvers.evidence._patterns import Spectra
+from ...solvers.evidence._settings import Settings
+from ..hierarchical._artifacts import Artifacts
+from ..hierarchical._calls import make_fit, one_thread
+from ..hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question
+from ..hierarchical._fit import HierarchicalFit
+from ..hierarchical._operator import HierarchicalOperator, operator_parts
+from ..hierarchical._summary import NO_CORTEX, NOT_SPARSE
 from ._background import signal_space
 from ._changes import search_changes
 from ._condensed import prepare_search

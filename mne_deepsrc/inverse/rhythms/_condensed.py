@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 import mne
 import numpy as np
 
-from ...._utils.typing import Array, PathLike
-from ....forward._modes import N_MODES, Modes, division_modes, point_modes
-from ....solvers.evidence._settings import Settings
-from ....source_space._divisions import Divisions
-from ...common._prepare import Whitener, make_whitener
-from .._artifacts import Artifacts
-from .._currents import CurrentSolver
-from .._neighborhood import Neighborhood, find_neighborhood
-from .._operator import HierarchicalOperator, make_solver, read_anatomy
-from .._singles import Singles, make_singles, unit_energy
+from ..._utils.typing import Array, PathLike
+from ...forward._modes import N_MODES, Modes, division_modes, point_modes
+from ...solvers.evidence._settings import Settings
+from ...source_space._divisions import Divisions
+from ..common._prepare import Whitener, make_whitener
+from ..hierarchical._artifacts import Artifacts
+from ..hierarchical._currents import CurrentSolver
+from ..hierarchical._neighborhood import Neighborhood, find_neighborhood
+from ..hierarchical._operator import HierarchicalOperator, make_solver, read_anatomy
+from ..hierarchical._singles import Singles, make_singles, unit_energy
 
 # The typical background is activity all over the brain, and noise of single sensors with this share
 # of its power, as in resting EEG.

@@ -6,11 +6,11 @@ from typing import Any
 import mne
 import numpy as np
 
-from ...._utils.checks import check_option
-from ...._utils.typing import Array, PathLike
-from ....io._files import write_object
-from .._fit import HierarchicalFit, get_model, read_hierarchical_fit
-from .._table import reading_order
+from ..._utils.checks import check_option
+from ..._utils.typing import Array, PathLike
+from ...io._files import write_object
+from ..hierarchical._fit import HierarchicalFit, get_model, read_hierarchical_fit
+from ..hierarchical._table import reading_order
 from ._spectra import waves
 
 _CONDITIONS = ("active", "control")

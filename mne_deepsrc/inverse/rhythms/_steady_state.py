@@ -6,17 +6,22 @@ from dataclasses import replace
 import mne
 import numpy as np
 
-from ...._utils.checks import check_number, check_type
-from ...._utils.typing import Array, Verbose
-from ...common._prepare import Whitener
-from ...common._window import window_samples
-from .._artifacts import Artifacts
-from .._calls import make_fit, one_thread
-from .._evidence import DEEP_THRESHOLD, MODEL_ERROR, search_components, whitened_components
-from .._graded import grade_evidence
-from .._model import each_epoch
-from .._operator import build_operator, evidence_solver, operator_parts
-from .._selection import Selection
+from ..._utils.checks import check_number, check_type
+from ..._utils.typing import Array, Verbose
+from ..common._prepare import Whitener
+from ..common._window import window_samples
+from ..hierarchical._artifacts import Artifacts
+from ..hierarchical._calls import make_fit, one_thread
+from ..hierarchical._evidence import (
+    DEEP_THRESHOLD,
+    MODEL_ERROR,
+    search_components,
+    whitened_components,
+)
+from ..hierarchical._graded import grade_evidence
+from ..hierarchical._model import each_epoch
+from ..hierarchical._operator import build_operator, evidence_solver, operator_parts
+from ..hierarchical._selection import Selection
 from ._background import signal_space
 from ._conditions import choose_channels
 from ._fits import SteadyStateFit, attributes

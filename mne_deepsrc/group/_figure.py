@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...source_space._places import structure_label
+from ..source_space._places import structure_label
 from ._evidence import GroupEvidence
 
 if TYPE_CHECKING:

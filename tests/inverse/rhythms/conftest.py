@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from mne.transforms import apply_trans
 
-from .... import tiny_head
+from ... import tiny_head
 
 # In the MRI frame, in mm. The cortical sources lie on the surface, along its normal.
 PLACES = dict(thalamus=(-12, -22, -18), left=(-28, 10, 43.3), right=(28, -14, 42.6))

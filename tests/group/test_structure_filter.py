@@ -6,7 +6,7 @@ import pytest
 
 import mne_deepsrc as ds
 
-from ... import tiny_head as tiny
+from .. import tiny_head as tiny
 
 THALAMUS = "Left-Thalamus-Proper"
 

@@ -8,11 +8,11 @@ import mne
 import numpy as np
 from scipy import signal
 
-from ...._utils.checks import check_number
-from ...._utils.typing import Array
-from ....solvers.evidence._patterns import N_PARTS
-from ...common._prepare import Whitener
-from .._model import each_epoch
+from ..._utils.checks import check_number
+from ..._utils.typing import Array
+from ...solvers.evidence._patterns import N_PARTS
+from ..common._prepare import Whitener
+from ..hierarchical._model import each_epoch
 
 Recording: TypeAlias = mne.BaseEpochs | mne.io.BaseRaw
 # With fewer cycles in a segment, a rhythm cannot be told from a drift.

@@ -1,21 +1,29 @@
 """From fits or a study to the evidence of the group."""
 
 from collections.abc import Iterable, Mapping
+from typing import Protocol, runtime_checkable
 
 import mne
 from mne.utils import logger
 
-from ..._utils.checks import check_type
-from ..._utils.typing import Verbose
-from ...inverse.hierarchical._fit import HierarchicalFit
-from .._result import StudyResult
+from .._utils.checks import check_type
+from .._utils.typing import Verbose
+from ..inverse.hierarchical._fit import HierarchicalFit
 from ._evidence import GroupEvidence
 from ._people import Person, pool_people
 
 
+@runtime_checkable
+class Study(Protocol):
+    """A finished study, which pools its own fits."""
+
+    def pool_evidence(self, condition: str | None) -> GroupEvidence:
+        """Pool the fits of one condition."""
+
+
 @mne.verbose
 def pool_evidence(
-    fits: Iterable[HierarchicalFit] | Mapping[str, HierarchicalFit] | StudyResult,
+    fits: Iterable[HierarchicalFit] | Mapping[str, HierarchicalFit] | Study,
     *,
     condition: str | None = None,
     verbose: Verbose = None,
@@ -46,7 +54,7 @@ def pool_evidence(
     --------
     contrast_conditions
     """
-    if isinstance(fits, StudyResult):
+    if isinstance(fits, Study):
         group = fits.pool_evidence(condition)
     else:
         check_type("fits", fits, Iterable, "Give a list with one fit for each person, or a study.")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.checks import check_option
-from ..._utils.tables import make_data_frame
-from ..._utils.typing import Array, PathLike
-from ...io._files import Saveable, read_object
-from ...source_space._anatomy import match_name
+from .._utils.checks import check_option
+from .._utils.tables import make_data_frame
+from .._utils.typing import Array, PathLike
+from ..io._files import Saveable, read_object
+from ..source_space._anatomy import match_name
 
 #: A structure is named when it is more likely active than not.
 NAMED = 0.5

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from ...._utils.typing import Array
-from ....solvers.evidence._contrast import ROUNDING, regularize
-from ...common._prepare import Whitener, make_whitener
+from ..._utils.typing import Array
+from ...solvers.evidence._contrast import ROUNDING, regularize
+from ..common._prepare import Whitener, make_whitener
 
 
 @dataclass(frozen=True, eq=False)
