@@ -15,6 +15,8 @@ from .group._contrast_result import Contrast as Contrast
 from .group._contrast_result import read_contrast as read_contrast
 from .group._evidence import GroupEvidence as GroupEvidence
 from .group._evidence import read_group_evidence as read_group_evidence
+from .head._calls import make_head as make_head
+from .head._head import Head as Head
 from .inverse.dipole._calls import compare_dipole_counts as compare_dipole_counts
 from .inverse.dipole._calls import fit_dipole_confidence as fit_dipole_confidence
 from .inverse.dipole._result import ConfidenceDipole as ConfidenceDipole

@@ -11,6 +11,7 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
 from .._utils.checks import check_number, check_size, check_type, warn
+from .._utils.heads import forward_of
 from .._utils.typing import Array, PathLike, Verbose
 from ..inverse.hierarchical._fit import HierarchicalFit, anatomy_of, get_model
 from ..inverse.sparse_priors._fit import SparsePriorsFit
@@ -77,7 +78,7 @@ def export_nifti(
     source : source estimate | HierarchicalFit | SparsePriorsFit | Divisions
         A surface, volume or mixed estimate from any solver, a fit, or the table of
         :func:`get_divisions`. Fits and vector estimates give magnitudes.
-    src : mne.SourceSpaces | mne.Forward | None
+    src : mne.SourceSpaces | mne.Forward | Head | None
         For an estimate only: its source space or forward. The estimate may cover only some points.
     time : "peak" | "all" | float
         ``"peak"`` gives each point its value of largest magnitude, a number gives the sample
@@ -107,6 +108,8 @@ def export_nifti(
         What was written: single precision or labels, zero where there is no source, with an affine
         to scanner RAS in mm. A 4D image has its time step and first time in the header, in s.
     """
+    src = forward_of(src)
+    source = forward_of(source)
     check_type("source", source, (*_ESTIMATES, HierarchicalFit, SparsePriorsFit, Divisions))
     if not str(fname).endswith((".nii", ".nii.gz")):
         raise ValueError(f"fname must end in .nii.gz or .nii; got {str(fname)!r}.")

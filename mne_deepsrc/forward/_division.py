@@ -9,6 +9,7 @@ from joblib import Parallel, delayed
 from mne.utils import ProgressBar, logger
 
 from .._utils.checks import check_number, check_size, check_type, reading, warn
+from .._utils.heads import forward_of
 from .._utils.typing import PathLike, Verbose
 from ..io._files import read_object, write_object
 from ..source_space._hierarchy import read_hierarchical_source_space
@@ -63,7 +64,7 @@ def make_division_forward(
 
     Returns
     -------
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         A free-orientation forward in the head frame, in T/Am, T/m/Am and V/Am, equal to that of
         :func:`mne.make_forward_solution`. It keeps its divisions through copying, picking and
         pickling; save it with :func:`write_division_forward`.
@@ -128,11 +129,12 @@ def write_division_forward(fname: PathLike, fwd: mne.Forward, *, overwrite: bool
     ----------
     fname : path-like
         The HDF5 file, by convention ending in ``-fwd.h5``.
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         The forward.
     overwrite : bool
         Whether to replace an existing file.
     """
+    fwd = forward_of(fwd)
     check_type("fwd", fwd, mne.Forward)
     stored = mne.Forward(fwd)
     if np.array_equal(fwd["_orig_sol"], fwd["sol"]["data"]):  # the file then holds the gain once
@@ -150,7 +152,7 @@ def read_division_forward(fname: PathLike) -> mne.Forward:
 
     Returns
     -------
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         The forward, with its divisions.
     """
     fwd = read_object(fname, _KIND)

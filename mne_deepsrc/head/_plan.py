@@ -28,6 +28,7 @@ from ..source_space._anatomy import image_data, load_image, subject_folder
 from ..source_space._hierarchy import setup_hierarchical_source_space
 from ..source_space._structures import resolve_structures
 from ._conductor import ConductorPlan, plan_conductor, plan_template_conductor
+from ._head import Head
 from ._placement import Placement, has_meg, place_by_fit, place_by_trans
 from .template._scaled import find_template, scale_bem, scale_source_space, scaled_subject
 
@@ -40,7 +41,7 @@ _ANATOMY = (
 
 
 @dataclass(frozen=True, eq=False)
-class Head:
+class HeadPlan:
     """All that was decided about a head. Planning is quick, and ``make_forward`` does the work."""
 
     #: The subject that results belong to, and the one that it is a scaled copy of, or itself.
@@ -51,6 +52,27 @@ class Head:
     anatomy: Mapping[str, Any]
     mindist: float
     assumptions: list[str]
+    #: As ``Head.anatomy``.
+    kind: str
+
+    def make_head(
+        self, cache: Cache, n_jobs: int | None = None, say: Callable[[str], None] = logger.info
+    ) -> Head:
+        """Return the forward with all that it is made of."""
+        fwd = self.make_forward(cache, n_jobs, say)
+        src = fwd["src"].copy()
+        trans = mne.transforms.invert_transform(self.placement.mri_head_t)
+        for space in src:
+            mne.transform_surface_to(space, "mri", trans, copy=False)
+        bem = self._solve(cache, lambda _: None)
+        where = self.folder.name, str(self.folder.parent)
+        return Head(fwd, src, bem, trans, self.placement.info, *where, self.kind, self.assumptions)
+
+    @property
+    def key(self) -> str:
+        """A digest of all that the forward follows from."""
+        head = [self._anatomy_key, self.placement.scale, self.conductor.key, self.mindist]
+        return digest([head, _sensor_key(self.placement)])
 
     def make_forward(
         self, cache: Cache, n_jobs: int | None = None, say: Callable[[str], None] = logger.info
@@ -71,8 +93,7 @@ class Head:
             kept = [np.isin(a["vertno"], b["vertno"]) for a, b in zip(src, fwd["src"])]
             return fwd.ch_names, np.concatenate(kept), fwd["sol"]["data"]
 
-        head = [self._anatomy_key, self.placement.scale, self.conductor.key, self.mindist]
-        names, kept, gain = cache.get("fields", [head, _sensor_key(self.placement)], compute)
+        names, kept, gain = cache.get("fields", self.key, compute)
         if not computed:  # the warnings of that computation still hold
             say("Read the fields from the cache")
             warn_if_uncompensated(info)
@@ -126,6 +147,7 @@ class Head:
 def plan_head(
     info: mne.Info,
     *,
+    mri: PathLike | None = None,
     subject: str | None = None,
     subjects_dir: PathLike | None = None,
     trans: mne.Transform | PathLike | None = None,
@@ -135,7 +157,7 @@ def plan_head(
     structures: Any = "default",
     hippocampus: str = "surface",
     mindist: float = 5.0,
-) -> Head:
+) -> HeadPlan:
     """Use what is given, work out the rest, and refuse what cannot work, before any slow step."""
     mindist = check_number("mindist", mindist, 0, 50, unit="mm")
     resolve_structures(structures, hippocampus, None)
@@ -165,7 +187,8 @@ def plan_head(
         assumptions.append(f"The head model is {conductor.words}.")
     folder = original if placement.scale == 1 else scaled_subject(original, placement.scale)
     anatomy = dict(structures=structures, hippocampus=hippocampus)
-    return Head(folder, original, placement, conductor, anatomy, mindist, assumptions)
+    kind = "template" if subject is None else "freesurfer"
+    return HeadPlan(folder, original, placement, conductor, anatomy, mindist, assumptions, kind)
 
 
 def _usable_sensors(info: mne.Info) -> tuple[mne.Info, list[str]]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.checks import check_type
+from .._utils.heads import forward_of
 from .._utils.typing import Array, Verbose
 from ..forward._modes import uniform_mixtures
 from ..inverse.hierarchical._calls import get_operator
@@ -42,7 +43,7 @@ def make_structure_filter(
     ----------
     inst : mne.Evoked | mne.Epochs | mne.io.Raw
         The data. To compare conditions, give all of them together.
-    fwd : mne.Forward | HierarchicalOperator
+    fwd : mne.Forward | Head | HierarchicalOperator
         As in :func:`fit_hierarchical_sp`.
     noise_cov : mne.Covariance | None
         The noise of single trials. Leave it out with an operator.
@@ -70,6 +71,7 @@ def make_structure_filter(
     --------
     compute_cross_talk
     """
+    fwd = forward_of(fwd)
     check_type("inst", inst, DATA_TYPES)
     if not (data_cov is None or isinstance(data_cov, mne.Covariance) or data_cov == "auto"):
         raise ValueError(f"data_cov must be a covariance, 'auto' or None; got {data_cov!r}.")
@@ -121,7 +123,7 @@ def compute_cross_talk(
     ----------
     fit : HierarchicalFit
         A fit that reports a deep source.
-    fwd : mne.Forward | HierarchicalOperator
+    fwd : mne.Forward | Head | HierarchicalOperator
         That of the fit.
     noise_cov : mne.Covariance | None
         That of the fit. None takes the one that the operator, or else the fit, holds.
@@ -137,6 +139,7 @@ def compute_cross_talk(
     --------
     make_structure_filter
     """
+    fwd = forward_of(fwd)
     check_type("fit", fit, HierarchicalFit)
     if not (names := fit.deep_structures):
         raise ValueError("The fit has no deep source. Use make_structure_filter for any structure.")

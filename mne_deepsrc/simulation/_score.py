@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 from .._utils.checks import check_number, check_type
+from .._utils.heads import forward_of
 from .._utils.typing import Array
 from ..source_space._anatomy import Segmentation, label_name
 from ._head import CORTEX_NAMES
@@ -62,7 +63,7 @@ def score_estimate(
     ----------
     stc : mne.SourceEstimate | mne.VolSourceEstimate | mne.MixedSourceEstimate
         The estimate, or a vector estimate. Crop it to score a time window.
-    src : mne.Forward | mne.SourceSpaces
+    src : mne.Forward | Head | mne.SourceSpaces
         The forward or source space that it was made with.
     truth : SimulationTruth
         From :func:`simulate_sources`.
@@ -106,6 +107,7 @@ def score_estimate(
     10 mm, and is placed at the centre of the points there that reach half its amplitude, weighted
     by their power.
     """
+    src = forward_of(src)
     check_type("stc", stc, _ESTIMATES)
     check_type("truth", truth, SimulationTruth)
     tolerance = check_number("tolerance", tolerance, 0, 0.2, strict=True, unit="m")

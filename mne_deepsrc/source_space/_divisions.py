@@ -11,6 +11,7 @@ from mne.transforms import apply_trans, invert_transform
 from scipy import sparse
 
 from .._utils.checks import check_number, check_type
+from .._utils.heads import forward_of
 from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike
 from ..io._files import Saveable, read_object
@@ -265,7 +266,7 @@ def get_divisions(
 
     Parameters
     ----------
-    source : mne.SourceSpaces | mne.Forward
+    source : mne.SourceSpaces | mne.Forward | Head
         One that carries a hierarchy, or any other, whose divisions are then derived from its
         geometry. Divisions hold only the points in use.
     subjects_dir : path-like | None
@@ -278,6 +279,7 @@ def get_divisions(
     divisions : Divisions
         The table.
     """
+    source = forward_of(source)
     check_type("source", source, (mne.SourceSpaces, mne.Forward))
     src, to_mri = source["src"] if isinstance(source, mne.Forward) else source, np.eye(4)
     if src[0]["coord_frame"] == FIFF.FIFFV_COORD_HEAD:

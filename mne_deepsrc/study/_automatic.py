@@ -6,7 +6,7 @@ from typing import Any
 
 import mne
 
-from ..head._plan import Head, plan_head
+from ..head._plan import HeadPlan, plan_head
 from ._fingerprint import anatomy_fingerprint, fingerprint
 from ._recording import Recording
 
@@ -15,7 +15,7 @@ _HEAD_OPTIONS = ("structures", "hippocampus", "mindist")
 
 def plan_recording_head(
     recording: Recording, sensors: mne.Info, subjects_dir: Path | None, options: Mapping[str, Any]
-) -> tuple[Head, str]:
+) -> tuple[HeadPlan, str]:
     """Return the head of a recording that lacks its trans or BEM, and its fingerprint."""
     if others := [name for name in options if name not in _HEAD_OPTIONS]:
         raise ValueError(

@@ -1,7 +1,6 @@
 """From an average or epochs to the average that is fitted, its window and its noise."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,11 +13,9 @@ from ..forward._electrodes import check_not_csd
 from ..inverse.common._baseline import quiet_samples
 from ..inverse.common._prepare import check_evoked, make_whitener
 from ..io._inputs import read_input
-from ._noise import N_FOLDS, baseline_covariance, trial_covariance
+from ._noise import FEWEST_SAMPLES, in_ms, estimate_noise
 
 Baseline = str | tuple[float | None, float | None] | None
-# Fewer samples of an average than this give its noise level no better than a guess does.
-_FEWEST_SAMPLES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +60,16 @@ def prepare_data(
     make_whitener(evoked.info, noise_cov).whiten_evoked(evoked.copy().crop(tmin, tmax))
     quiet = quiet_samples(evoked)
     before = quiet & (evoked.times <= tmin)
-    if before.sum() >= _FEWEST_SAMPLES:  # a window that starts before 0 may hold a response there
+    if before.sum() >= FEWEST_SAMPLES:  # a window that starts before 0 may hold a response there
         quiet = before
     as_given = evoked.data.copy()
     interval = baseline_interval(evoked, baseline, quiet)
     if interval is not None:
         evoked.apply_baseline(interval, verbose="error")
         if baseline == "auto":
-            assumptions.append(f"The mean from {_span(evoked.times[quiet])} was subtracted.")
+            assumptions.append(f"The mean from {in_ms(evoked.times[quiet])} was subtracted.")
     if noise_cov is None:
-        trials = None
-        if isinstance(inst, mne.BaseEpochs) and evoked.nave >= N_FOLDS:
-            trials = _deviations(inst, evoked, as_given, interval is not None)
-        noise_cov, said = _estimate_noise(evoked, trials, quiet)
+        noise_cov, said = estimate_noise(inst, evoked, as_given, interval is not None, quiet)
         assumptions.append(said)
     return Data(evoked, tmin, tmax, noise_cov, assumptions)
 
@@ -143,46 +137,3 @@ def _average(inst: mne.Evoked | mne.BaseEpochs) -> tuple[mne.Evoked, list[str]]:
         raise ValueError("Every epoch was rejected. Check the rejection limits.")
     count = len(np.unique(inst.events[:, 2]))
     return evoked, [f"The epochs of {count} kinds of event were averaged."] if count > 1 else []
-
-
-def _deviations(
-    epochs: mne.BaseEpochs, evoked: mne.Evoked, average: Array, rebased: bool
-) -> Iterator[Array]:
-    """Yield each trial less the average, which removes all that is locked to the stimulus."""
-    rows = [epochs.ch_names.index(name) for name in evoked.ch_names]
-    correction = np.sqrt(evoked.nave / (evoked.nave - 1))
-    for trial in epochs.get_data(copy=False) if epochs.preload else epochs.copy():
-        deviation = correction * (trial[rows] - average)
-        # Identical trials differ from their average by rounding alone.
-        deviation[np.abs(deviation) < 1e-12 * np.abs(average)] = 0
-        if rebased:
-            mne.baseline.rescale(
-                deviation, evoked.times, evoked.baseline, copy=False, verbose="error"
-            )
-        yield deviation
-
-
-def _estimate_noise(
-    evoked: mne.Evoked, trials: Iterator[Array] | None, quiet: Array
-) -> tuple[mne.Covariance, str]:
-    """Return the best covariance that the data allow, and a sentence on where it came from."""
-    enough = quiet.sum() >= _FEWEST_SAMPLES
-    if trials is not None:
-        samples = quiet if enough else np.ones_like(quiet)
-        if (cov := trial_covariance(evoked.info, trials, samples)) is not None:
-            return cov, (
-                f"The noise covariance is that of {evoked.nave} trials about their average, from "
-                f"{_span(evoked.times[samples])}."
-            )
-    if enough and (cov := baseline_covariance(evoked, quiet)) is not None:
-        return cov, (
-            f"The noise covariance is diagonal, from the average's {_span(evoked.times[quiet])}. "
-            "Epochs would give a full one."
-        )
-    return mne.make_ad_hoc_cov(evoked.info, verbose="error"), (
-        "There is no baseline to measure the noise in, so its covariance is MNE's ad hoc one."
-    )
-
-
-def _span(times: Array) -> str:
-    return f"{1000 * times[0]:z.0f} to {1000 * times[-1]:z.0f} ms"

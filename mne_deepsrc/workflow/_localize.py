@@ -15,6 +15,7 @@ from .._utils.checks import check_number, check_option, check_type
 from .._utils.typing import PathLike, Verbose
 from ..forward._division import read_division_forward
 from ..forward._geometry import read_trans
+from ..head._head import Head
 from ..head._plan import plan_head
 from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._calls import _check_sparsity, fit_hierarchical_sp
@@ -37,6 +38,8 @@ def localize(
     fmin: float | None = None,
     fmax: float | None = None,
     control: mne.BaseEpochs | mne.io.BaseRaw | None = None,
+    head: Head | None = None,
+    mri: PathLike | None = None,
     subject: str | None = None,
     subjects_dir: PathLike | None = None,
     trans: mne.Transform | PathLike | None = None,
@@ -71,6 +74,10 @@ def localize(
         A band, in Hz. Its power is then compared with the control's, by :func:`fit_oscillation`.
     control : mne.Epochs | mne.io.Raw | None
         The control of a band. None takes the time before the stimulus in the same epochs.
+    head : Head | None
+        From :func:`make_head`, in place of the arguments that describe the head.
+    mri : path-like | None
+        The person's T1-weighted image, if you have no FreeSurfer subject; see :func:`make_subject`.
     subject : str | None
         The FreeSurfer subject. None takes a template and scales it to the digitised head.
     subjects_dir : path-like | None
@@ -137,6 +144,17 @@ def localize(
         method=method, sparsity=sparsity, model_error=model_error, deep_threshold=deep_threshold
     )
     store = Cache(cache)
+    if isinstance(fwd, Head) and head is None:
+        head, fwd = fwd, None
+    if head is not None:
+        check_type("head", head, Head, "Make it with make_head.")
+        others = dict(mri=mri, subject=subject, trans=trans, bem=bem, fwd=fwd)
+        others |= dict(conductivity=conductivity)
+        others |= dict(structures=None if structures == "default" else structures)
+        if given := [name for name, value in others.items() if value is not None]:
+            raise ValueError(f"head already settles {' and '.join(given)}. Leave out one.")
+    elif fwd is not None and mri is not None:
+        raise ValueError("fwd already has its anatomy. Leave out fwd or mri.")
     data: Data | Rhythm
     if fmin is None and fmax is None and control is None:
         data = prepare_data(inst, tmin, tmax, noise_cov, baseline)
@@ -144,9 +162,14 @@ def localize(
         interval = None if isinstance(baseline, str) else baseline
         check_rhythm_options(options, noise_cov=noise_cov, baseline=interval)
         data = prepare_rhythm(inst, control, tmin, tmax, fmin, fmax)
-    if fwd is None:
-        head = plan_head(
+    root: Path | None
+    if head is not None:
+        fwd, assumptions = head.forward, head.assumptions
+        root = _anatomy_of(fwd, None, subjects_dir or head.subjects_dir, None)
+    elif fwd is None:
+        plan = plan_head(
             data.sensors,
+            mri=mri,
             subject=subject,
             subjects_dir=subjects_dir,
             trans=trans,
@@ -154,8 +177,8 @@ def localize(
             conductivity=conductivity,
             structures=structures,
         )
-        fwd, assumptions = head.make_forward(store, n_jobs), head.assumptions
-        root: Path | None = head.folder.parent
+        fwd, assumptions = plan.make_forward(store, n_jobs), plan.assumptions
+        root = plan.folder.parent
     else:
         fwd = _read_forward(fwd)
         root = _anatomy_of(fwd, subject, subjects_dir, trans)

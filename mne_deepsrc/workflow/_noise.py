@@ -1,6 +1,6 @@
 """A single-trial noise covariance, from trials or from the baseline of an average."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import mne
 import numpy as np
@@ -13,6 +13,57 @@ from ..inverse.common._prepare import make_whitener
 N_FOLDS = 5
 # The samples of a trial that are kept for finding the data's rank.
 _RANK_SAMPLES = 50
+# Fewer samples of an average than this give its noise level no better than a guess does.
+FEWEST_SAMPLES = 5
+
+
+def _deviations(
+    epochs: mne.BaseEpochs, evoked: mne.Evoked, average: Array, rebased: bool
+) -> Iterator[Array]:
+    """Yield each trial less the average, which removes all that is locked to the stimulus."""
+    rows = [epochs.ch_names.index(name) for name in evoked.ch_names]
+    correction = np.sqrt(evoked.nave / (evoked.nave - 1))
+    for trial in epochs.get_data(copy=False) if epochs.preload else epochs.copy():
+        deviation = correction * (trial[rows] - average)
+        # Identical trials differ from their average by rounding alone.
+        deviation[np.abs(deviation) < 1e-12 * np.abs(average)] = 0
+        if rebased:
+            mne.baseline.rescale(
+                deviation, evoked.times, evoked.baseline, copy=False, verbose="error"
+            )
+        yield deviation
+
+
+def estimate_noise(
+    inst: mne.Evoked | mne.BaseEpochs,
+    evoked: mne.Evoked,
+    as_given: Array,
+    rebased: bool,
+    quiet: Array,
+) -> tuple[mne.Covariance, str]:
+    """Return the best covariance that the data allow, and a sentence on where it came from."""
+    enough = quiet.sum() >= FEWEST_SAMPLES
+    if isinstance(inst, mne.BaseEpochs) and evoked.nave >= N_FOLDS:
+        trials = _deviations(inst, evoked, as_given, rebased)
+        samples = quiet if enough else np.ones_like(quiet)
+        if (cov := trial_covariance(evoked.info, trials, samples)) is not None:
+            return cov, (
+                f"The noise covariance is that of {evoked.nave} trials about their average, from "
+                f"{in_ms(evoked.times[samples])}."
+            )
+    if enough and (cov := baseline_covariance(evoked, quiet)) is not None:
+        return cov, (
+            f"The noise covariance is diagonal, from the average's {in_ms(evoked.times[quiet])}. "
+            "Epochs would give a full one."
+        )
+    return mne.make_ad_hoc_cov(evoked.info, verbose="error"), (
+        "There is no baseline to measure the noise in, so its covariance is MNE's ad hoc one."
+    )
+
+
+def in_ms(times: Array) -> str:
+    """Write the first and the last of some times (s), in ms."""
+    return f"{1000 * times[0]:z.0f} to {1000 * times[-1]:z.0f} ms"
 
 
 def trial_covariance(

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..._utils.checks import check_number, check_option, warn
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, Verbose
 from ..common._prepare import check_evoked
 from ..common._window import baseline_samples, window_samples
@@ -34,7 +35,7 @@ from ._summary import NO_CORTEX, NOT_SPARSE
 _PARAMETERS = """evoked : mne.Evoked
         The average. Leave its baseline in, and choose the time of interest with ``tmin`` and
         ``tmax``: the evidence search learns from the baseline what the noise is really like.
-    fwd : mne.Forward | HierarchicalOperator
+    fwd : mne.Forward | Head | HierarchicalOperator
         From :func:`make_division_forward`, any other forward, or a prepared operator.
     noise_cov : mne.Covariance | None
         The noise of single trials, filtered like the data; it is scaled by ``evoked.nave``. Leave
@@ -365,6 +366,7 @@ def get_operator(
     artifacts: Artifacts | None = None,
 ) -> HierarchicalOperator:
     """Return ``fwd`` if it is an operator already, and otherwise prepare one."""
+    fwd = forward_of(fwd)
     if not isinstance(fwd, HierarchicalOperator):
         return build_operator(info, fwd, noise_cov, rank, artifacts=artifacts)
     if noise_cov is not None or rank is not None or artifacts is not None:

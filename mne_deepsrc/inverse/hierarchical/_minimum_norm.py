@@ -6,6 +6,7 @@ import mne
 import numpy as np
 
 from ..._utils.checks import check_option
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, Verbose
 from ...solvers._pursuit import minimum_norm, ridge_for
 from ..common._prepare import check_evoked
@@ -38,7 +39,7 @@ def apply_reduced_minimum_norm(
     ----------
     evoked : mne.Evoked
         The average.
-    fwd : mne.Forward | HierarchicalOperator
+    fwd : mne.Forward | Head | HierarchicalOperator
         From :func:`make_division_forward`, any other forward, or a prepared operator.
     noise_cov : mne.Covariance | None
         The noise of single trials, filtered like the data. Leave it out with an operator.
@@ -76,6 +77,7 @@ def apply_reduced_minimum_norm(
     ----------
     US patent application 2017/0332933, paragraphs 55 and 65, and Figs. 8C and 8F.
     """
+    fwd = forward_of(fwd)
     check_evoked(evoked)
     check_patch_strength(patch_strength)
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))

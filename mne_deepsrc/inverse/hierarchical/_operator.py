@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from ..._utils.checks import check_number, check_size, check_type
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, PathLike, Verbose
 from ...forward._modes import N_MODES, Modes, division_modes, flat_rows, point_modes
 from ...forward._outside import template_to_mri
@@ -212,7 +213,7 @@ def make_hierarchical_operator(
     ----------
     info : mne.Info
         The channels, bad channels and projectors of the data to be fitted.
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         From :func:`make_division_forward`, or any other forward, whose divisions are then derived.
     noise_cov : mne.Covariance
         The noise of single trials, filtered like the data.
@@ -233,6 +234,7 @@ def make_hierarchical_operator(
     op : HierarchicalOperator
         Pass it to :func:`fit_hierarchical_sp` in place of the forward and covariance.
     """
+    fwd = forward_of(fwd)
     energy = check_number("energy", energy, 0, 1, strict=True)
     op = build_operator(info, fwd, noise_cov, rank, energy, subjects_dir, artifacts)
     n_candidates = len(evidence_solver(op).table.candidates.kind)

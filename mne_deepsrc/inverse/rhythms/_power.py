@@ -7,6 +7,7 @@ import mne
 import numpy as np
 
 from ..._utils.checks import check_number, check_type, warn
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, PathLike, Verbose
 from ...solvers.evidence._contrast import (
     effective_counts,
@@ -62,7 +63,7 @@ def fit_oscillation(
         The two conditions, which must not share any samples. Epochs and Raw need no filtering, are
         read a piece at a time, and may differ in length; stretches annotated as bad are left out.
         Covariances must be empirical ones of data that were filtered to the band.
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         From :func:`make_division_forward`, or any other forward.
     fmin, fmax : float | None
         The band, in Hz. For cross-spectra, None takes all their frequencies. For covariances, the
@@ -90,6 +91,7 @@ def fit_oscillation(
     --------
     fit_steady_state
     """
+    fwd = forward_of(fwd)
     check_conditions(active, control)
     question = check_question(fwd, model_error, deep_threshold)
     conditions = read_conditions(active, control, fwd, fmin, fmax, info=info)

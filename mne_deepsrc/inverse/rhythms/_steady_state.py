@@ -7,6 +7,7 @@ import mne
 import numpy as np
 
 from ..._utils.checks import check_number, check_type
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, Verbose
 from ..common._prepare import Whitener
 from ..common._window import window_samples
@@ -58,7 +59,7 @@ def fit_steady_state(
     inst : mne.Epochs | mne.Evoked
         Data in which the response has the same phase in every trial. Epochs give a far better
         estimate of the noise than their average does.
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         From :func:`make_division_forward`, or any other forward.
     freqs : float | sequence of float
         The frequencies of the response, in Hz, such as the rate of stimulation and its harmonics.
@@ -84,6 +85,7 @@ def fit_steady_state(
     --------
     fit_oscillation
     """
+    fwd = forward_of(fwd)
     remedy = "Cut raw data into epochs that start at one phase of the stimulus."
     check_type("inst", inst, (mne.BaseEpochs, mne.Evoked), remedy)
     question = check_question(fwd, model_error, deep_threshold)

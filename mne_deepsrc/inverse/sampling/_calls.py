@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._utils.checks import check_number, check_option, check_rng, check_size, check_type
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, PathLike, Rng, Verbose
 from ...forward._geometry import read_conductor
 from ...solvers.sampling._filters import WindowBeamformer
@@ -54,7 +55,7 @@ def make_random_sampling(
     ----------
     info : mne.Info
         The channels, projectors and head position of the data.
-    fwd : mne.Forward | mne.bem.ConductorModel | path-like
+    fwd : mne.Forward | Head | mne.bem.ConductorModel | path-like
         A forward to draw the points from. Or a sphere model, a BEM solution or its file: the
         points are then drawn inside it, and fields are computed for them alone.
     noise_cov : mne.Covariance | None
@@ -100,6 +101,7 @@ def make_random_sampling(
     The method is that of Pascarella and Pitolli, "An inversion method based on random sampling
     for real-time MEG neuroimaging". Channels times different points may be at most 20 million.
     """
+    fwd = forward_of(fwd)
     check_option("method", method, _DEFAULT_REG)
     check_option("biot_savart", biot_savart, (False, True))
     n_points = check_number("n_points", n_points, 1, integer=True)

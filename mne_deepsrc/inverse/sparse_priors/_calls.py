@@ -9,6 +9,7 @@ from mne.utils import logger
 from scipy import sparse
 
 from ..._utils.checks import check_number, check_option, check_size, check_type, warn
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, Rng, Verbose
 from ...solvers.reml._reml import HYPERPRIOR, Factors, factorize, invert
 from ...source_space._gray_matter import recorded_subjects_dir, source_structures
@@ -55,7 +56,7 @@ def fit_sparse_priors(
     ----------
     evoked : mne.Evoked
         EEG, MEG or both. All of its times are fitted, so crop it to the window of interest.
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         Any forward: surface, volume, discrete or mixed.
     noise_cov : mne.Covariance | None
         The single-trial noise covariance, scaled here by ``evoked.nave``. With None, the noise
@@ -81,7 +82,7 @@ def fit_sparse_priors(
     n_spatial_modes : int | None
         The number of leading eigenvectors of the gain's Gram matrix to fit. None keeps every
         whitened dimension, which needs no forward and so suits model comparison.
-    reference_fwd : mne.Forward | None
+    reference_fwd : mne.Forward | Head | None
         The forward that gives the spatial modes; None is ``fwd``. Fits are comparable only if
         they share it.
     noise_components : sequence of mne.Covariance | None
@@ -109,6 +110,8 @@ def fit_sparse_priors(
     apply_sparse_priors : The source estimate alone.
     compare_models : Which priors or head model the data prefer.
     """
+    reference_fwd = forward_of(reference_fwd)
+    fwd = forward_of(fwd)
     return _fit(
         evoked, fwd, noise_cov, priors, method, orientation, n_temporal_modes, n_spatial_modes,
         reference_fwd, noise_components, hyperprior, rank, tol, max_iter, rng, head_error,
@@ -140,7 +143,7 @@ def apply_sparse_priors(
     ----------
     evoked : mne.Evoked
         EEG, MEG or both. All of its times are fitted, so crop it to the window of interest.
-    fwd : mne.Forward
+    fwd : mne.Forward | Head
         Any forward: surface, volume, discrete or mixed.
     noise_cov : mne.Covariance | None
         The single-trial noise covariance, scaled here by ``evoked.nave``. With None, the noise
@@ -174,6 +177,7 @@ def apply_sparse_priors(
         The projected data less the currents' field, on the channels in use. Only with
         ``return_residual=True``.
     """
+    fwd = forward_of(fwd)
     check_type("fwd", fwd, mne.Forward)
     SourceLayout.from_forward(fwd).check_pick_ori(pick_ori)
     fit, whitener, field = _fit(

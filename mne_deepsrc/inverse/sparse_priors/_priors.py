@@ -12,6 +12,7 @@ from mne.utils import logger
 from scipy import sparse
 
 from ..._utils.checks import check_number, check_rng, check_type, warn
+from ..._utils.heads import forward_of
 from ..._utils.typing import Array, PathLike, Rng, Verbose
 from ...io._files import Saveable, read_object
 from ...source_space._gray_matter import source_structures
@@ -96,7 +97,7 @@ def make_sparse_priors(
 
     Parameters
     ----------
-    src : mne.SourceSpaces | mne.Forward
+    src : mne.SourceSpaces | mne.Forward | Head
         A surface, volume, discrete or mixed source space, or a forward that holds one. The priors
         suit every forward of that source space, whatever its head model.
     n_regions : int
@@ -128,6 +129,7 @@ def make_sparse_priors(
     priors : SparsePriors
         The regions, then the bilateral pairs, then the custom components.
     """
+    src = forward_of(src)
     check_type("src", src, (mne.SourceSpaces, mne.Forward))
     n_regions = check_number("n_regions", n_regions, 0, _MAX_REGIONS, integer=True)
     sigma = check_number("fwhm", fwhm, 1, 100, unit="mm") / 1000 / _FWHM_PER_SIGMA
