@@ -13,7 +13,7 @@ from ..forward._electrodes import check_not_csd
 from ..inverse.common._baseline import quiet_samples
 from ..inverse.common._prepare import check_evoked, make_whitener
 from ..io._inputs import read_input
-from ._noise import FEWEST_SAMPLES, in_ms, estimate_noise
+from ._noise import FEWEST_SAMPLES, estimate_noise, in_ms
 
 Baseline = str | tuple[float | None, float | None] | None
 

@@ -181,7 +181,7 @@ def test_fsaverage_is_preferred_if_it_is_whole(subject, subjects_dir, tmp_path):
     ],
 )
 def test_errors_come_before_the_slow_steps(small, monkeypatch, options, error, message):
-    monkeypatch.setattr(_head.Head, "make_forward", None)
+    monkeypatch.setattr(_head.HeadPlan, "make_forward", None)
     with pytest.raises(error, match=message):
         ds.localize(**dict(inst=small[0].average()) | options)
 
