@@ -1,6 +1,7 @@
 """The result of a study."""
 
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,11 @@ from .._utils.typing import PathLike
 from ..group._evidence import GroupEvidence
 from ..group._people import Person, pool_people
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
-from ..io._files import Saveable, read_object
+from ..io._files import Saveable, atomic_write, read_object
 from ..source_space._hierarchy import read_hierarchical_source_space
 from ._fingerprint import file_digest
 from ._folder import RECORDINGS, RESULT, TEMPLATE, read_receipt, recording_file
 from ._morph import MorphedEstimate
-from ._page import write_page
 from ._table import COLUMNS, write_table
 
 _OUTDATED = "is missing, or a later run has replaced it. Run the study again, or use read_study."
@@ -142,27 +142,22 @@ class StudyResult(Saveable, kind="study"):
         return group
 
     def write_report(self, fname: PathLike, *, overwrite: bool = False) -> None:
-        """Write one HTML file with each condition's group evidence, and each recording's sources.
+        """Write an MNE report that holds what :func:`mne_deepsrc.viz.add_to_report` makes of this.
 
         Parameters
         ----------
         fname : path-like
-            The file, ending in ``.html``. It holds its figures, and runs no script.
+            The file, ending in ``.html``. It holds its figures, and needs no network.
         overwrite : bool
             Whether to replace an existing file.
         """
         if Path(fname).suffix.lower() != ".html":
             raise ValueError(f"fname must end in .html; got {str(fname)!r}.")
-        groups: dict[str, GroupEvidence | str] = {}
-        one_each = len(self._keys) == len(self.subjects) == len(self.conditions)
-        for condition in [None] if one_each else self.conditions:
-            title = condition or ", ".join(self.conditions)
-            try:
-                groups[title] = self.pool_evidence(condition)
-            except ValueError as error:
-                groups[title] = str(error)
-        tables = dict(Recordings=self._table("recording"), Sources=self._table("division"))
-        write_page(fname, groups, tables, overwrite)
+        with atomic_write(fname, overwrite) as scratch:
+            report = mne.Report(title="Study", verbose="error")
+            # The one call up the layers, which a released method needs. Workers never make it.
+            import_module("mne_deepsrc.viz").add_to_report(report, self)
+            report.save(scratch, open_browser=False, overwrite=True, verbose="error")
 
     def _valid_file(self, subject: str, condition: str, step: str) -> Path:
         name = subject, condition

@@ -12,24 +12,28 @@ from matplotlib.figure import Figure
 from .._utils.checks import check_type
 from .._utils.tables import html_frame, html_table, html_text
 from .._utils.typing import PathLike
+from ..group._contrast_result import Contrast
+from ..group._evidence import GroupEvidence
 from ..inverse.dipole._result import ConfidenceDipole
-from ..inverse.hierarchical._fit import HierarchicalFit, get_model, get_table
-from ..inverse.hierarchical._table import reading_order
+from ..inverse.hierarchical._fit import HierarchicalFit, get_model
 from ..inverse.sparse_priors._comparison import ModelComparison
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..resolution._planning import DetectionLimits
 from ..resolution._resolution import Resolution
 from ..simulation._truth import SimulationTruth
 from ..source_space._anatomy import subject_folder
-from ._common import get_axes, literal
+from ..study._result import StudyResult
+from ._common import get_axes, literal, structure_label
 from ._dipole import plot_dipole_ellipsoids
 from ._dipole_3d import plot_dipole_ellipsoids_3d
 from ._estimate import draw_slices, make_slices, plot_estimate
 from ._evidence import plot_evidence
+from ._group import draw_contrast, plot_group_evidence, pool_study
 from ._model_comparison import plot_model_comparison
 from ._resolution import plot_detection_limits, plot_resolution
 from ._scene import ESTIMATES, MAX_COURSES, anatomy_folder, make_scene, with_anatomy
 from ._search import plot_search
+from ._tables import contrast_rows, fit_rows, group_rows, rows_of, without, worded
 from .overview._brain import plot_glass_brain
 from .overview._methods import methods_paragraph
 from .overview._sensors import plot_sensor_fit
@@ -37,6 +41,7 @@ from .overview._timeline import plot_timeline
 
 # A part of a section: its name, and HTML or a figure.
 _Parts = Iterator[tuple[str, str | Figure]]
+_ROWS_PER_TABLE = 50
 
 
 def add_to_report(
@@ -60,7 +65,9 @@ def add_to_report(
     report : mne.Report
         The report to add to. If the call fails, it is left as it was.
     result : object
-        A :class:`~mne_deepsrc.HierarchicalFit`, :class:`~mne_deepsrc.SparsePriorsFit`,
+        A :class:`~mne_deepsrc.HierarchicalFit` of an average or a rhythm, a
+        :class:`~mne_deepsrc.GroupEvidence`, :class:`~mne_deepsrc.Contrast`,
+        :class:`~mne_deepsrc.StudyResult`, :class:`~mne_deepsrc.SparsePriorsFit`,
         :class:`~mne_deepsrc.ConfidenceDipole`, :class:`~mne_deepsrc.ModelComparison`,
         :class:`~mne_deepsrc.Resolution` or :class:`~mne_deepsrc.DetectionLimits`; or any of
         MNE's source estimates, such as that of :func:`mne_deepsrc.apply_random_sampling`.
@@ -86,7 +93,8 @@ def add_to_report(
 
     Notes
     -----
-    Only the table of a hierarchical fit is made without pandas, which is in the ``tables`` extra.
+    Hierarchical fits, groups, contrasts and studies need no pandas. The tables of the other results
+    do, and it is in the ``tables`` extra.
     """
     check_type("report", report, mne.Report, "Make it with mne.Report().")
     if title is not None:
@@ -98,6 +106,12 @@ def add_to_report(
         name = "Evidence search" if result.method == "evidence" else "Hierarchical pursuit"
         name += f": {result.comment}" * bool(result.comment)
         parts = _hierarchical(result, truth, **anatomy)
+    elif isinstance(result, GroupEvidence):
+        name, parts = "Group", _group(result)
+    elif isinstance(result, Contrast):
+        name, parts = "Contrast", _contrast(result)
+    elif isinstance(result, StudyResult):
+        name, parts = "Study", _study(result)
     elif isinstance(result, SparsePriorsFit):
         name = "Multiple sparse priors"
         table = partial(result.to_data_frame, subjects_dir=anatomy["subjects_dir"])
@@ -119,8 +133,9 @@ def add_to_report(
         parts = _simple(result, result.to_data_frame, plot_detection_limits)
     else:
         raise TypeError(
-            "result must be a fit, dipoles, a source estimate, a model comparison or a result of "
-            f"resolution or planning; got {type(result).__name__}."
+            "result must be a fit, a group, a contrast, a study, dipoles, a source estimate, a "
+            "model comparison or a result of resolution or planning; "
+            f"got {type(result).__name__}."
         )
     before = set(plt.get_fignums())
     try:
@@ -137,22 +152,9 @@ def add_to_report(
             plt.close(number)
 
 
-def _source_table(fit: HierarchicalFit) -> dict[str, Any]:
-    """Return the columns that a reader needs, with the sources in the order of the summary.
-
-    A division's probability is left out: it is small for a sure source whose place is vague.
-    """
-    table = get_table(fit)
-    left_out = {"division", "structure", "deep", "probability", "label"}
-    if np.isfinite(table["mni_x_mm"]).all():
-        left_out |= {"x_mm", "y_mm", "z_mm"}
-    names = ["label", *(name for name in table if name not in left_out)]
-    return {name: np.asarray(table[name])[reading_order(table)] for name in names}
-
-
 def _hierarchical(fit: HierarchicalFit, truth: Any, subjects_dir: Any, image: Any) -> _Parts:
     fit = with_anatomy(fit, subjects_dir)
-    table = html_table(_source_table(fit)) if len(fit.support) else ""
+    table = html_table(worded(fit_rows(fit))) if len(fit.support) else ""
     yield "Summary", html_text(fit.summary()) + table
     yield (
         "Estimate",
@@ -178,6 +180,41 @@ def _hierarchical(fit: HierarchicalFit, truth: Any, subjects_dir: Any, image: An
     if fit.method == "pursuit":
         yield "Search", plot_search(fit, subjects_dir=subjects_dir, show=False)
     yield "Methods", html_text(methods_paragraph(fit))
+
+
+def _group(group: GroupEvidence) -> _Parts:
+    yield "Summary", html_text(group.summary()) + html_table(worded(group_rows(group)))
+    chances = group.structure_probability
+    for structure in group.deep_structures or [max(chances, key=chances.__getitem__)]:
+        yield structure_label(structure), plot_group_evidence(group, structure, show=False)
+
+
+def _contrast(contrast: Contrast) -> _Parts:
+    rows = contrast_rows(contrast)
+    yield "Summary", html_text(contrast.summary()) + html_table(worded(rows))
+    for structure in contrast.deep_structures or [rows[0]["structure"]]:
+        yield structure_label(structure), draw_contrast(contrast, structure)
+
+
+def _study(study: StudyResult) -> _Parts:
+    for condition, group in pool_study(study).items():
+        if isinstance(group, str):
+            yield f"{condition}: Summary", html_text(group)
+        else:
+            yield from ((f"{condition}: {heading}", part) for heading, part in _group(group))
+    yield "Recordings", _long_table(rows_of(study._table("recording")))
+    # A division's probability is small for a sure source whose place is vague.
+    if sources := without(rows_of(study._table("division")), "probability"):
+        yield (
+            "Sources",
+            _long_table([r | dict(label=structure_label(r["structure"])) for r in sources]),
+        )
+
+
+def _long_table(rows: list[dict[str, Any]]) -> str:
+    """Return all rows, in tables of a length that can be read under one heading."""
+    starts = range(0, len(rows), _ROWS_PER_TABLE)
+    return "".join(html_table(worded(rows[start : start + _ROWS_PER_TABLE])) for start in starts)
 
 
 def _dipoles(
