@@ -4,7 +4,7 @@ import difflib
 import importlib
 import numbers
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -88,6 +88,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     by_lower = {k.lower(): k for k in known}
     near = difflib.get_close_matches(name.lower(), by_lower, n=3, cutoff=0.5)
     return f" Did you mean {' or '.join(repr(by_lower[n]) for n in near)}?" if near else ""
+
+
+def some(names: Sequence[str], most: int = 4) -> str:
+    """Write the first few of some names."""
+    return (", ".join(names[:most]) or "none") + (", ..." if len(names) > most else "")
 
 
 class UnreadableFileError(ValueError):

@@ -7,7 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._utils.checks import check_size, check_type, warn
+from ..._utils.checks import check_size, check_type, some, warn
 from ..._utils.typing import Array
 from ...forward._coregistration import check_sources
 from ...forward._electrodes import (
@@ -20,11 +20,14 @@ from ...forward._geometry import check_metres, check_placement, head_position, w
 from ...io._files import Storable
 from ._baseline import quiet_samples
 from ._noise import whitening_matrices
+from ._screening import screen
 
 # 400 channels for 5 minutes at 5 kHz: 5 GB in double precision.
 _MAX_VALUES = 600_000_000
 # Filters and baselines move the variance of a matching covariance by a factor of two or three.
 _NOISE_FACTOR_LIMIT = 5.0
+#: The "method" of a covariance that this package estimated from the data themselves.
+OWN_COVARIANCE = "mne-deepsrc"
 
 
 @dataclass(repr=False, eq=False)
@@ -45,6 +48,8 @@ class Whitener(Storable, kind="whitener"):
         False if no covariance was given, so that the noise's scale is only nominal.
     dev_head_t : array, shape (4, 4) | None
         The head's position in the helmet, if MEG is in use.
+    own : bool
+        True if this package estimated the covariance, whose scale is then not the user's to check.
     """
 
     ch_names: list[str]
@@ -54,6 +59,7 @@ class Whitener(Storable, kind="whitener"):
     compensation_grade: int
     measured: bool
     dev_head_t: Array | None = None
+    own: bool = False
 
     @property
     def rank(self) -> int:
@@ -66,7 +72,7 @@ class Whitener(Storable, kind="whitener"):
         if missing := [name for name in self.ch_names if name not in index]:
             raise ValueError(
                 f"{len(missing)} channels that the operator uses are not in the {what} "
-                f"({_some(missing)}). Make the operator from the info of these data."
+                f"({some(missing)}). Make the operator from the info of these data."
             )
         return np.array([index[name] for name in self.ch_names])
 
@@ -82,7 +88,7 @@ class Whitener(Storable, kind="whitener"):
         _check_potentials(info, self.ch_names)
         if bads := [name for name in info["bads"] if name in self.ch_names]:
             raise ValueError(
-                f"The operator uses channels that these data mark as bad ({_some(bads)}). Make "
+                f"The operator uses channels that these data mark as bad ({some(bads)}). Make "
                 "the operator from the info of these data."
             )
         _check_grade(_grade(info, self.ch_names), self.compensation_grade, "operator")
@@ -141,7 +147,7 @@ class Whitener(Storable, kind="whitener"):
         if not finite.all():
             names = [name for name, good in zip(self.ch_names, finite) if not good]
             raise ValueError(
-                f"The data hold NaN or infinity in good channels ({_some(names)}). Add them to "
+                f"The data hold NaN or infinity in good channels ({some(names)}). Add them to "
                 'info["bads"], or crop the data.'
             )
         return self.matrix @ data
@@ -153,7 +159,12 @@ class Whitener(Storable, kind="whitener"):
         white = self.whiten_data(data)
         if not data.any():
             raise ValueError("The data are all zero. Check the averaging and the picked channels.")
-        if self.measured:
+        if dead := [name for name in screen(evoked.info, evoked.data)[0] if name in self.ch_names]:
+            warn(
+                f"Channels in use are flat or dead ({some(dead)}), which can invent sources. Add "
+                'them to info["bads"], and make any operator again.'
+            )
+        if self.measured and not self.own:
             _check_noise_scale(white, evoked)
         return white
 
@@ -205,7 +216,7 @@ def make_whitener(
     check_not_csd(info, [name for offered, _ in offers.values() for name in offered])
     _check_potentials(info, names)
     if not names:
-        found = "; ".join(f"{what}: {_some(offer[0])}" for what, offer in offers.items())
+        found = "; ".join(f"{what}: {some(offer[0])}" for what, offer in offers.items())
         raise ValueError(
             f"There is no good MEG or EEG channel in common ({found}). Check the channel names "
             "and the lists of bad channels."
@@ -223,11 +234,9 @@ def make_whitener(
         check_sources(info, fwd["mri_head_t"], fwd["src"], electrodes)
         warn_if_moved(position, head_position(fwd["info"]), "forward")
     matrix, colorer = whitening_matrices(info, names, types, noise_cov, rank, joint)
-    return Whitener(names, list(types), matrix, colorer, grade, noise_cov is not None, position)
-
-
-def _some(names: Sequence[str]) -> str:
-    return (", ".join(names[:4]) or "none") + (", ..." if len(names) > 4 else "")
+    measured = noise_cov is not None
+    own = noise_cov is not None and noise_cov.get("method") == OWN_COVARIANCE
+    return Whitener(names, list(types), matrix, colorer, grade, measured, position, own)
 
 
 def _check_potentials(info: mne.Info, names: list[str]) -> None:

@@ -18,6 +18,7 @@ from ...solvers.dipole._model import TINY, Conductor, transpose
 from ...solvers.dipole._solver import DipoleSolver, Solution
 from ...solvers.dipole._widening import Doubts, widen
 from ..common._prepare import check_evoked
+from ..common._screening import without_dead
 from ._noise import model_noise
 from ._result import ConfidenceDipole
 
@@ -58,6 +59,7 @@ class DipoleProblem:
             raise ValueError(
                 "A BEM needs trans, the head-to-MRI transform. Only a sphere does not."
             )
+        evoked = without_dead(evoked)
         self._evoked, self._noise = evoked, model_noise(evoked, cov, rank)
         self.data = self._noise.data[self._samples]
         if not self.data.any():

@@ -8,10 +8,12 @@ import mne
 import numpy as np
 from mne.time_frequency import CrossSpectralDensity
 
-from ..._utils.checks import check_number, check_type
+from ..._utils.checks import check_number, check_type, some
 from ..._utils.typing import Array
 from ...solvers.evidence._contrast import FEWEST_RATIOS
 from ..common._prepare import Whitener, make_whitener
+from ..common._screening import screen, screen_recording, with_bads
+from ._cleaning import unshared_parts
 from ._spectra import (
     BandPower,
     Recording,
@@ -28,6 +30,10 @@ _KINDS = (mne.BaseEpochs, mne.io.BaseRaw, mne.Covariance, CrossSpectralDensity)
 _UNKNOWN_COUNT = 1e6
 # From fewer independent samples, chance alone gives ratios of power above 20.
 FEWEST_SAMPLES = 15
+_BINNED = (
+    "The cross-spectra were taken to be means over their bins. Sums cannot be told from means, and "
+    "would make the power too large by the number of frequencies in a bin."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,8 @@ class Conditions:
         It names the channels in use, and knows no noise.
     powers : list of BandPower
     band : tuple of float | None
+    notes : list of str
+        What was left out or assumed, one sentence each.
     """
 
     info: mne.Info
@@ -51,6 +59,7 @@ class Conditions:
     channels: Whitener
     powers: list[BandPower]
     band: tuple[float, float] | None
+    notes: list[str]
 
 
 def check_conditions(active: Condition, control: Condition | None) -> None:
@@ -98,34 +107,96 @@ def read_conditions(
     elif info is None:
         info = _forward_info(fwd)
     check_type("info", info, mne.Info, "Pass epochs.info.")
-    info = info.copy()
-    bads = set(info["bads"])
-    projs = []
+    bads: set[str] = set()
+    projs, notes = [], []
     for inst in given.values():
-        bads |= set(info["ch_names"]) - set(inst.ch_names)
+        dead, said = screen_recording(inst) if is_recording else _screen_matrix(inst, info)
+        bads |= set(dead) | set(info["ch_names"]) - set(inst.ch_names)
+        notes += said
         if isinstance(inst, CrossSpectralDensity):
             projs += inst.projs
         else:
             header = inst.info if is_recording else inst
             bads |= set(header["bads"])
             projs += header["projs"]
-    info["bads"] = [name for name in info["ch_names"] if name in bads]
-    channels = choose_channels(info, projs, fwd)
-    if is_recording and band is not None:
+    if isinstance(active, CrossSpectralDensity):
+        band = band or (min(_frequencies(active)), max(_frequencies(active)))
+        if any(np.size(entry) > 1 for csd in given.values() for entry in csd.frequencies):
+            notes.append(_BINNED)
+    interpolated: list[str] = []
+    while True:
+        info = with_bads(info, [name for name in info["ch_names"] if name in bads])
+        channels = choose_channels(info, projs, fwd)
+        powers = _powers(given, windows, channels, band)
+        if not all(map(_shows_rank, given.values(), windows, powers)):
+            break
+        found, removed = unshared_parts(info, channels, projs, [p.broadband for p in powers])
+        if removed:
+            projs += removed
+            channels = choose_channels(info, projs, fwd)
+            notes.append(
+                f"{len(removed)} field pattern(s) that only one condition lacks, as after ICA, "
+                "were removed from both. It is better to clean the conditions together."
+            )
+        if not found:
+            break
+        interpolated += found
+        bads |= set(found)
+    if interpolated:
+        notes.append(
+            "Channels that only one condition has interpolated were left out of both: "
+            f"{some(interpolated, 12)}."
+        )
+    return Conditions(info, projs, channels, powers, band, list(dict.fromkeys(notes)))
+
+
+def _powers(
+    given: dict[str, Condition],
+    windows: tuple[slice, slice],
+    channels: Whitener,
+    band: tuple[float, float] | None,
+) -> list[BandPower]:
+    if band is None or isinstance(given["active"], mne.Covariance):
+        powers = [_covariance_power(cov, channels, name) for name, cov in given.items()]
+    elif isinstance(given["active"], Recording):
         stretches = [Stretch(name, given[name], window) for name, window in zip(given, windows)]
         length = segment_length(stretches, *band)
         powers = [band_power(stretch, channels, band, length) for stretch in stretches]
-    elif isinstance(active, mne.Covariance):
-        powers = [_covariance_power(cov, channels, name) for name, cov in given.items()]
     else:
-        band = band or (min(_frequencies(active)), max(_frequencies(active)))
         powers = _cross_spectral_powers(given, channels, band)
     for name, power in zip(given, powers):
         if not np.isfinite(power.covariance).all():
             raise ValueError(f"{name} holds NaN or infinity in good channels. Mark them as bad.")
         if not power.covariance.any():
             raise ValueError(f"{name} has no power in the band. Check the data and the channels.")
-    return Conditions(info, projs, channels, powers, band)
+    return powers
+
+
+def _shows_rank(inst: Condition, window: slice, power: BandPower) -> bool:
+    """Tell whether a condition has the samples to fill all that its channels can span."""
+    count = power.n_independent
+    if isinstance(inst, Recording):
+        n_samples = sum(stop - start for start, stop in Stretch("", inst, window).spans())
+        n_samples *= len(inst.events) if isinstance(inst, mne.BaseEpochs) else 1
+        count = 2 * n_samples * (inst.info["lowpass"] - inst.info["highpass"]) / inst.info["sfreq"]
+    return bool(count > 2 * len(power.broadband))
+
+
+def _screen_matrix(
+    inst: mne.Covariance | CrossSpectralDensity, info: mne.Info
+) -> tuple[list[str], list[str]]:
+    """Do as ``screen``, on samples that have the covariance of a ready matrix."""
+    matrix = inst.data if isinstance(inst, mne.Covariance) else inst.get_data(index=0).real
+    names = [name for name in inst.ch_names if name in info["ch_names"]]
+    if matrix.ndim == 1 or not names:
+        return [], []
+    rows = [inst.ch_names.index(name) for name in names]
+    matrix = np.nan_to_num(matrix[np.ix_(rows, rows)])
+    sizes = np.sqrt(matrix.diagonal().clip(0))
+    values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes).clip(1e-300))
+    root = sizes[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    picks = [info["ch_names"].index(name) for name in names]
+    return screen(mne.pick_info(info, picks, verbose="error"), np.c_[root, -root])
 
 
 def choose_channels(info: mne.Info, projs: list[mne.Projection], fwd: mne.Forward) -> Whitener:
@@ -178,6 +249,16 @@ def _frequencies(csd: CrossSpectralDensity) -> list[float]:
     return np.hstack(csd.frequencies).tolist()
 
 
+def _steps(frequencies: Array) -> Array:
+    """Return the width that each frequency stands for, in Hz. A gap between bands is no one's."""
+    if len(frequencies) == 1:
+        return np.ones(1)
+    gaps = np.diff(frequencies)
+    below, above = np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]
+    smaller = np.minimum(below, above)
+    return np.where(np.maximum(below, above) > 2 * smaller, smaller, (below + above) / 2)
+
+
 def _cross_spectral_powers(
     given: dict[str, CrossSpectralDensity], channels: Whitener, band: tuple[float, float]
 ) -> list[BandPower]:
@@ -201,10 +282,11 @@ def _cross_spectral_powers(
         used.append(np.hstack([bins[index] for index in inside]))
         rows = channels.rows(csd.ch_names)
         groups = [[inside[n] for n in group] for group in subbands(len(inside))]
-        density = [sum(len(bins[n]) * csd.get_data(index=n).real for n in own) for own in groups]
+        steps = _steps(known)
+        spans = {n: steps[np.searchsorted(known, bins[n])].sum() for n in inside}
+        density = [sum(spans[n] * csd.get_data(index=n).real for n in own) for own in groups]
         widths = np.array([sum(len(bins[n]) for n in own) for own in groups]) / len(used[-1])
-        step = np.median(np.diff(known)) if len(known) > 1 else 1.0
-        spectrum = step * np.array(density)[:, rows[:, None], rows]
+        spectrum = np.array(density)[:, rows[:, None], rows]
         powers.append(_ready_power(spectrum, widths, _UNKNOWN_COUNT))
     if len(used[0]) != len(used[1]) or not np.allclose(used[0], used[1]):
         raise ValueError(

@@ -62,7 +62,8 @@ def fit_oscillation(
     active, control : mne.Epochs | mne.io.Raw | mne.Covariance | CrossSpectralDensity
         The two conditions, which must not share any samples. Epochs and Raw need no filtering, are
         read a piece at a time, and may differ in length; stretches annotated as bad are left out.
-        Covariances must be empirical ones of data that were filtered to the band.
+        Covariances must be empirical ones of data that were filtered to the band. Cross-spectra
+        may be averaged over bins, but not summed: the two cannot be told apart.
     fwd : mne.Forward | Head
         From :func:`make_division_forward`, or any other forward.
     fmin, fmax : float | None
@@ -161,6 +162,7 @@ def fit_conditions(
         method="evidence",
         cortex_given=False,
     )
+    fit.assumptions += conditions.notes
     covariances = whitener @ spectra.covariances.sum(axis=1) @ whitener.T
     return make_oscillation_fit(fit, covariances, conditions.band, shared_ratio)
 

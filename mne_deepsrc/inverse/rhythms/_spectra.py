@@ -6,11 +6,12 @@ from typing import TypeAlias
 
 import mne
 import numpy as np
-from scipy import signal
+from scipy import fft, signal
 
 from ..._utils.checks import check_number
 from ..._utils.typing import Array
 from ...solvers.evidence._patterns import N_PARTS
+from ..common._overlap import distinct_share
 from ..common._prepare import Whitener
 from ..hierarchical._model import each_epoch
 
@@ -26,6 +27,8 @@ _TAPERED = 0.25
 _RANK_SAMPLES = 64
 # A band is kept in so many sub-bands, since a rhythm's peak is seldom under a fifth of its width.
 _N_SUBBANDS = 5
+# A long segment is transformed so many values at a time.
+_BLOCK_VALUES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,16 @@ class BandPower:
     def covariance(self) -> Array:
         """That of the whole band."""
         return self.spectrum.sum(axis=0)
+
+
+def sensors_in_use(info: mne.Info) -> mne.Info:
+    """Return the info of the kinds of sensor that have good channels, which need fields."""
+    meg = len(mne.pick_types(info, meg=True, ref_meg=False)) > 0
+    eeg = len(mne.pick_types(info, eeg=True)) > 0
+    if not meg and not eeg:
+        raise ValueError("The data have no good MEG or EEG channel. Check the channel types.")
+    picks = mne.pick_types(info, meg=meg, eeg=eeg, ref_meg=meg, exclude=())
+    return mne.pick_info(info, picks, verbose="error")
 
 
 def subbands(n_frequencies: int) -> list[Array]:
@@ -151,9 +164,8 @@ def band_power(
 ) -> BandPower:
     """Return the power in a band on the channels of a whitener."""
     info = stretch.inst.info
-    readers = _band_readers(length, info["sfreq"], *band)
+    reader, n_bins = _band_reader(length, info["sfreq"], *band)
     n_channels = len(channels.ch_names)
-    n_bins = readers.shape[1] // 2
     columns = [np.r_[bins, n_bins + bins] for bins in subbands(n_bins)]
     parts = np.zeros((N_PARTS, len(columns), n_channels, n_channels))
     broadband = np.zeros((n_channels, n_channels))
@@ -161,7 +173,7 @@ def band_power(
     n_whole = 0.0
     for segment, new_share in _segments(stretch, channels.check_info(info), length):
         check_values(segment, channels)
-        coefficients = segment @ readers
+        coefficients = _read_band(segment, reader, n_bins)
         for total, own in zip(parts[n_segments % N_PARTS], columns):
             total += coefficients[:, own] @ coefficients[:, own].T
         broadband += rank_covariance(segment)
@@ -169,15 +181,17 @@ def band_power(
         n_whole += new_share
     if not n_segments:
         raise ValueError(f"No epoch of {stretch.name} is left. Check the rejection limits.")
-    gram = readers.T @ readers
-    per_segment = gram.trace() ** 2 / (gram**2).sum()
+    # The taper correlates the readings of frequencies that lie a few bins apart.
+    lags = np.arange(1 - n_bins, n_bins)
+    leak = np.abs(fft.fft(taper(length) ** 2))[lags] ** 2
+    per_segment = 2 * n_bins**2 * leak.max() / ((n_bins - np.abs(lags)) @ leak)
     spectrum = parts.sum(axis=0) / n_segments
     sizes = np.bincount(np.arange(n_segments) % N_PARTS)
     deviations = parts[: len(sizes)]
     for part, size in zip(deviations, sizes):
         part -= size * spectrum
     deviations /= np.sqrt(max(n_segments**2 - int(sizes @ sizes), 1) * n_whole / n_segments)
-    widths = np.array([len(own) for own in columns]) / readers.shape[1]
+    widths = np.array([len(own) for own in columns]) / (2 * n_bins)
     return BandPower(spectrum, widths, broadband, n_whole * per_segment, n_segments, deviations)
 
 
@@ -194,14 +208,27 @@ def rank_covariance(segment: Array) -> Array:
     return samples @ samples.T
 
 
-def _band_readers(length: int, sfreq: float, fmin: float, fmax: float) -> Array:
-    """Return (length, n) columns whose squared readings of a segment sum to its band power."""
+def _band_reader(length: int, sfreq: float, fmin: float, fmax: float) -> tuple[Array, int]:
+    """Return the taper that shifts a band's lowest frequency to zero, and how many the band has."""
     step = sfreq / length
     n_bins = int((fmax - fmin) / step + 0.5) + 1
-    frequencies = (fmin + fmax) / 2 + step * (np.arange(n_bins) - (n_bins - 1) / 2)
+    lowest = (fmin + fmax - step * (n_bins - 1)) / 2
     window = taper(length)
-    readers = window[:, None] * waves(frequencies, np.arange(length) / sfreq)
-    return signal.detrend(readers, axis=0) * np.sqrt(2 / (length * (window @ window)))
+    shift = np.exp(-2j * np.pi * lowest * np.arange(length) / sfreq)
+    return window * shift * np.sqrt(2 / (length * (window @ window))), n_bins
+
+
+def _read_band(segment: Array, reader: Array, n_bins: int) -> Array:
+    """Return real, then imaginary, readings whose squares sum to each channel's band power."""
+    ramp = np.linspace(-1, 1, len(reader))
+    trend = np.linalg.qr(np.c_[np.ones_like(ramp), ramp])[0]
+    readings = np.empty((len(segment), n_bins), complex)
+    step = 1 + _BLOCK_VALUES // len(reader)
+    for start in range(0, len(segment), step):
+        block = segment[start : start + step]
+        block = (block - block @ trend @ trend.T) * reader
+        readings[start : start + step] = fft.fft(block, overwrite_x=True)[:, :n_bins]
+    return np.c_[readings.real, readings.imag]
 
 
 def _segments(stretch: Stretch, rows: Array, length: int) -> Iterator[tuple[Array, float]]:
@@ -213,6 +240,7 @@ def _segments(stretch: Stretch, rows: Array, length: int) -> Iterator[tuple[Arra
         offsets, share = _cover(last - first, length)
         starts = (first + offsets).tolist()
         if isinstance(inst, mne.BaseEpochs):
+            share *= distinct_share(inst, last - first)
             for epoch in each_epoch(inst, rows):
                 yield from ((epoch[:, start : start + length], share) for start in starts)
         else:

@@ -1,21 +1,24 @@
 """The sources of a phase-locked response at given frequencies."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import mne
 import numpy as np
 
 from ..._utils.checks import check_number, check_type
 from ..._utils.heads import forward_of
-from ..._utils.typing import Array, Verbose
+from ..._utils.typing import Array, PathLike, Verbose
+from ..common._overlap import disjoint_epochs
 from ..common._prepare import Whitener
+from ..common._screening import screen_recording, with_bads
 from ..common._window import window_samples
 from ..hierarchical._artifacts import Artifacts
 from ..hierarchical._calls import make_fit, one_thread
 from ..hierarchical._evidence import (
     DEEP_THRESHOLD,
     MODEL_ERROR,
+    Question,
     search_components,
     whitened_components,
 )
@@ -27,7 +30,15 @@ from ._background import signal_space
 from ._conditions import choose_channels
 from ._fits import SteadyStateFit, attributes
 from ._power import announce, check_question
-from ._spectra import check_cycles, check_passband, check_values, rank_covariance, taper, waves
+from ._spectra import (
+    check_cycles,
+    check_passband,
+    check_values,
+    rank_covariance,
+    sensors_in_use,
+    taper,
+    waves,
+)
 
 # The noise is measured at up to so many neighbours of each frequency, within half of it.
 _MOST_NEIGHBORS = 20
@@ -58,7 +69,8 @@ def fit_steady_state(
     ----------
     inst : mne.Epochs | mne.Evoked
         Data in which the response has the same phase in every trial. Epochs give a far better
-        estimate of the noise than their average does.
+        estimate of the noise than their average does. Of epochs that overlap, only those that
+        share no samples are used.
     fwd : mne.Forward | Head
         From :func:`make_division_forward`, or any other forward.
     freqs : float | sequence of float
@@ -86,13 +98,67 @@ def fit_steady_state(
     fit_oscillation
     """
     fwd = forward_of(fwd)
+    question = check_question(fwd, model_error, deep_threshold)
+    response = prepare_response(inst, freqs, tmin, tmax)
+    fit = fit_response(response, fwd, question, rank=rank, artifacts=artifacts)
+    fit.assumptions += response.assumptions
+    announce(fit)
+    return fit
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The samples to use, their frequencies in Hz, and an info that marks dead channels as bad."""
+
+    inst: mne.BaseEpochs | mne.Evoked
+    info: mne.Info
+    window: slice
+    frequencies: Array
+    assumptions: list[str]
+
+    @property
+    def sensors(self) -> mne.Info:
+        """The info of the channels that need fields."""
+        return sensors_in_use(self.info)
+
+
+def prepare_response(
+    inst: mne.BaseEpochs | mne.Evoked,
+    freqs: float | Sequence[float],
+    tmin: float | None,
+    tmax: float | None,
+) -> Response:
+    """Choose the samples, and check the frequencies before any slow step."""
     remedy = "Cut raw data into epochs that start at one phase of the stimulus."
     check_type("inst", inst, (mne.BaseEpochs, mne.Evoked), remedy)
-    question = check_question(fwd, model_error, deep_threshold)
-    info = inst.info
     window = window_samples(inst, tmin, tmax)
+    n_samples = len(inst.times[window])
+    frequencies = _check_frequencies(freqs, inst.info, n_samples)
+    dead, notes = screen_recording(inst)
+    if isinstance(inst, mne.BaseEpochs):
+        # Noise that two epochs share adds up in their average, and only at some frequencies.
+        rows = disjoint_epochs(inst, n_samples)
+        if len(rows) < len(inst.events):
+            notes.append(
+                f"The epochs overlap in time, so only the {len(rows)} of {len(inst.events)} that "
+                "share no samples were used."
+            )
+            inst = inst[rows]
+    return Response(inst, with_bads(inst.info, dead), window, frequencies, notes)
+
+
+def fit_response(
+    data: Response,
+    fwd: mne.Forward,
+    question: Question,
+    *,
+    rank: str | dict[str, int] | None = None,
+    artifacts: Artifacts | None = None,
+    subjects_dir: PathLike | None = None,
+) -> SteadyStateFit:
+    """Search the amplitudes of a prepared response, whitened by those of its neighbours."""
+    inst, info, window, frequencies = data.inst, data.info, data.window, data.frequencies
     times = inst.times[window]
-    frequencies = _check_frequencies(freqs, info, len(times))
     is_single = isinstance(inst, mne.Evoked) or len(inst.events) < 2
     neighbors, owner = _neighbors(frequencies, info, len(times), is_single)
     channels = choose_channels(info, info["projs"], fwd)
@@ -112,7 +178,7 @@ def fit_steady_state(
         raise ValueError("The data have no noise to measure. Pass real trials, or their average.")
     space = signal_space(info, channels, info["projs"], broadband, scatter, rank)
     noise_cov = space.noise_cov(space.reader @ scatter @ space.reader.T / n_samples, n_samples)
-    op = build_operator(info, fwd, noise_cov, artifacts=artifacts)
+    op = build_operator(info, fwd, noise_cov, subjects_dir=subjects_dir, artifacts=artifacts)
     whitener = operator_parts(op).whitener
     response = whitener.whiten_data(response)
     noise = whitener.whiten_data(noise)
@@ -138,9 +204,7 @@ def fit_steady_state(
         method="evidence",
         cortex_given=False,
     )
-    result = SteadyStateFit(**attributes(fit), freqs=frequencies)
-    announce(result)
-    return result
+    return SteadyStateFit(**attributes(fit), freqs=frequencies)
 
 
 def _check_frequencies(freqs: float | Sequence[float], info: mne.Info, n_samples: int) -> Array:

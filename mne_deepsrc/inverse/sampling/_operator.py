@@ -15,6 +15,7 @@ from ...solvers.sampling import _peaks as peaks
 from ...solvers.sampling._filters import Filters, FrameBeamformer, LeastSquares, WindowBeamformer
 from ...source_space._volume import Grid, make_volume_spaces
 from ..common._prepare import Whitener, check_evoked, make_whitener
+from ..common._screening import without_dead
 from ._inputs import (
     as_frames,
     check_data_cov,
@@ -348,7 +349,6 @@ class RandomSamplingOperator(Saveable, kind="random sampling operator"):
 
     def _suited_to(self, evoked: mne.Evoked) -> "RandomSamplingOperator":
         """Return this operator, or one without what the data lack, mark as bad or project out."""
-        check_evoked(evoked)
         try:
             self._whitener.check_channels(evoked.info)
         except ValueError:
@@ -364,6 +364,8 @@ class RandomSamplingOperator(Saveable, kind="random sampling operator"):
 
     def _whiten_input(self, data: Array | mne.Evoked) -> tuple["RandomSamplingOperator", Array]:
         if isinstance(data, mne.Evoked):
+            check_evoked(data)
+            data = without_dead(data)
             op = self._suited_to(data)
             return op, op._whitener.whiten_evoked(data)
         data = as_frames("data", data)

@@ -15,6 +15,7 @@ from ...solvers.reml._reml import HYPERPRIOR, Factors, factorize, invert
 from ...source_space._gray_matter import recorded_subjects_dir, source_structures
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener, check_evoked, make_whitener
+from ..common._screening import without_dead
 from ._fit import SparsePriorsFit
 from ._head import fit_with_head_error, model_sensors
 from ._model import ReducedData, find_spatial_modes, make_patterns, reduce_data
@@ -226,6 +227,7 @@ def _fit(
     layout = SourceLayout.from_forward(fwd)
     normals = _normals(fwd, layout, orientation)
 
+    evoked = without_dead(evoked)
     whitener = make_whitener(evoked.info, noise_cov, fwd=fwd, rank=rank)
     root_nave = np.sqrt(evoked.nave)
     white = root_nave * whitener.whiten_evoked(evoked)
