@@ -18,6 +18,7 @@ from ..forward._electrodes import (
     site_name,
     standard_positions,
 )
+from ._labels import biosemi_labels, without_reference
 from ._scalp_fit import Scalp, fit_scalp
 from .template._surfaces import project_to_scalp
 
@@ -36,9 +37,23 @@ def template_sites(names: list[str]) -> dict[str, Array]:
     return dict(zip(known, project_to_scalp(points)))
 
 
-def named_sites(names: list[str]) -> dict[str, Array]:
-    """Do as ``template_sites`` if most are 10-05 names. BioSemi's "C3" of 128 is not that C3."""
-    sites = template_sites(names)
+def named_sites(names: list[str], *, lettered: bool = True) -> dict[str, Array]:
+    """Do as ``template_sites`` if most are 10-05 names, or with ``lettered`` BioSemi's A1 to H32.
+
+    BioSemi's "C3" of 128 is not the C3 of the 10-05 system.
+    """
+    labels = without_reference(names)
+    if lettered and (cap := biosemi_labels(list(labels.values()))):
+        kind, own = cap
+        places = standard_positions(kind)
+        chosen = {name: own[label] for name, label in labels.items() if label in own}
+        if "fp1" in places:  # the smaller caps have 10-05 sites
+            sites = template_sites(list(chosen.values()))
+            return {name: sites[site] for name, site in chosen.items()}
+        sites = place_standard_net({f"#{site}": place for site, place in places.items()}) or {}
+        return {name: sites[f"#{site.lower()}"] for name, site in chosen.items()}
+    known = template_sites(list(labels.values()))
+    sites = {name: known[label] for name, label in labels.items() if label in known}
     return sites if len(sites) >= 0.7 * len(names) else {}
 
 
