@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import viz as viz
+from ._read import read as read
 from ._version import __version__ as __version__
 from .export._merge import merge_volume_spaces as merge_volume_spaces
 from .export._nifti import export_nifti as export_nifti

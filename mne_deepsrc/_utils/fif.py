@@ -15,14 +15,15 @@ from .typing import PathLike
 
 DAMAGED = "damaged"
 EPOCHS = "epochs"
+RAW = "raw data"
 # A tag starts with its kind, its type, the size of its data, and the place of the next tag.
 _HEADER = struct.Struct(">iIii")
 _SIGNATURE = struct.pack(">ii", FIFF.FIFF_FILE_ID, FIFF.FIFFT_ID_STRUCT)
 # The first that is found names the file: an inverse operator holds a covariance too, for example.
 _KINDS = {
-    ("block", FIFF.FIFFB_RAW_DATA): "raw data",
-    ("block", FIFF.FIFFB_CONTINUOUS_DATA): "raw data",
-    ("block", FIFF.FIFFB_IAS_RAW_DATA): "raw data",
+    ("block", FIFF.FIFFB_RAW_DATA): RAW,
+    ("block", FIFF.FIFFB_CONTINUOUS_DATA): RAW,
+    ("block", FIFF.FIFFB_IAS_RAW_DATA): RAW,
     ("block", FIFF.FIFFB_MNE_EPOCHS): EPOCHS,
     ("block", FIFF.FIFFB_EVOKED): "averages",
     ("block", FIFF.FIFFB_MNE_ICA): "an ICA",

@@ -1,52 +1,76 @@
-"""From a file of averages or epochs to the data that ``mne-deepsrc localize`` fits."""
+"""From a file of averages, epochs or raw data to the average that ``localize`` fits."""
 
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
 
 from .._utils.checks import check_number, suggest
-from .._utils.fif import EPOCHS, fif_content
 from .._utils.typing import Array
 from ..forward._electrodes import check_not_csd
 from ..inverse.common._baseline import quiet_samples
+from ..io._conditions import condition_names, find_average, has_tags
 from ..io._inputs import read_input
+from ..io._recordings import Content, read_recording
 from ..workflow._data import Data, baseline_interval, prepare_data
+from ..workflow._events import cut_epochs, epoch_span
+from ..workflow._montage import apply_montage, read_montage
 from ._parser import number
 
 _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
 
 
+def read_file(args: Namespace) -> Content:
+    """Return what the command's file holds."""
+    name = "--evoked" if args.evoked else "the first argument"
+    content = read_recording(args.file or args.evoked, name)
+    if args.epoch and not isinstance(content, mne.io.BaseRaw):
+        raise ValueError("--epoch cuts raw data, and these are cut already. Use --tmin and --tmax.")
+    return content
+
+
+def cut_raw(raw: mne.io.BaseRaw, conditions: list[str] | None, args: Namespace) -> mne.BaseEpochs:
+    """Cut the epochs of some events."""
+    times = args.tmin, args.tmax, *(args.baseline or ())
+    return cut_epochs(raw, conditions, epoch_span(args.epoch, *times))
+
+
 def read_data(args: Namespace) -> Data:
     """Choose conditions and channels, subtract the baseline, filter, and find the noise."""
-    path = args.file or args.evoked
-    name = "--evoked" if args.evoked else "the first argument"
     cov = args.cov and read_input("--cov", args.cov, mne.read_cov, "a covariance")
+    cov = apply_montage(cov, read_montage(args.montage))
     window = 0 if args.tmin is None else args.tmin, args.tmax
-    if fif_content(path) != EPOCHS:
-        remedy = "Cut raw data into epochs first."
-        evokeds = read_input(name, path, _read_averages, "a file of averages or epochs", remedy)
-        rows = _choose([evoked.comment or "" for evoked in evokeds], args.condition, "averages")
-        evoked = _combine([evokeds[row] for row in rows], args.weights)
-        evoked.baseline = evokeds[rows[0]].baseline
-        return prepare_data(_preprocess(evoked, args), *window, cov, baseline=None)
-    epochs = read_input(name, path, _read_epochs, "a file of epochs")
+    content = read_file(args)
+    if isinstance(content, list):
+        evoked = _preprocess(choose_average(content, args), args)
+        return prepare_data(evoked, *window, cov, baseline=None)
+    is_raw = isinstance(content, mne.io.BaseRaw)
+    # Continuous data have room for the filter's edges.
+    epochs: Any = cut_raw(_filter(content, args), args.condition, args) if is_raw else content
     conditions = choose_epochs(epochs, args.condition)
-    epochs = _preprocess(epochs[np.any(conditions, axis=0)].load_data(), args)
+    kept = np.any(conditions, axis=0)
+    epochs = _preprocess(epochs[kept].load_data(), args, is_filtered=is_raw)
     data = prepare_data(epochs, *window, cov, baseline=None)
     if _weights(args.weights, len(conditions)) == "nave":
         return data
-    kept = np.any(conditions, axis=0)
     evoked = _combine([epochs[condition[kept]].average() for condition in conditions], args.weights)
     weighted = prepare_data(evoked, *window, data.noise_cov, baseline=None)
     return replace(weighted, assumptions=data.assumptions)
 
 
+def choose_average(evokeds: list[mne.Evoked], args: Namespace) -> mne.Evoked:
+    """Return the chosen averages as one."""
+    comments = [evoked.comment for evoked in evokeds]
+    rows = _choose(comments, args.condition, "averages")
+    evoked = _combine([evokeds[row] for row in rows], args.weights)
+    evoked.baseline = evokeds[rows[0]].baseline
+    return evoked
+
+
 def pick_channels(inst: _Data, args: Namespace) -> _Data:
-    """Mark the further bad channels and keep the chosen kinds, in place."""
+    """Mark the further bad channels and keep the chosen kinds, in place, and place the cap."""
     check_not_csd(inst.info)
     for name in args.bads:
         if name not in inst.ch_names:
@@ -61,13 +85,18 @@ def pick_channels(inst: _Data, args: Namespace) -> _Data:
         )
     # CTF's compensation needs the reference channels in the forward.
     kinds |= {"ref_meg"} if kinds - {"eeg"} else set()
-    return inst.pick([row for row, kind in enumerate(present) if kind in kinds])
+    inst.pick([row for row, kind in enumerate(present) if kind in kinds])
+    return apply_montage(inst, read_montage(args.montage)) if "eeg" in inst else inst
 
 
-def _preprocess(inst: mne.Evoked | mne.BaseEpochs, args: Namespace) -> mne.Evoked | mne.BaseEpochs:
-    """Pick channels, subtract the baseline and filter, in place."""
-    pick_channels(inst, args)
+def _preprocess(inst: Any, args: Namespace, is_filtered: bool = False) -> Any:
+    """Pick channels, subtract the baseline and filter."""
+    inst = pick_channels(inst, args)
     _subtract_baseline(inst, args)
+    return inst if is_filtered else _filter(inst, args)
+
+
+def _filter(inst: Any, args: Namespace) -> Any:
     nyquist = inst.info["sfreq"] / 2
     for option, edge in (("--highpass", args.highpass), ("--lowpass", args.lowpass)):
         if edge is not None:
@@ -75,23 +104,16 @@ def _preprocess(inst: mne.Evoked | mne.BaseEpochs, args: Namespace) -> mne.Evoke
     if None not in (args.highpass, args.lowpass) and args.highpass >= args.lowpass:
         raise ValueError("--highpass must be below --lowpass.")
     if args.highpass or args.lowpass:
+        inst = inst if inst.preload else inst.load_data()
         inst.filter(args.highpass, args.lowpass)
     return inst
-
-
-def _read_averages(path: Path) -> list[mne.Evoked]:
-    return [evoked for evoked in mne.read_evokeds(path) if evoked.kind == "average"]
-
-
-def _read_epochs(path: Path) -> mne.BaseEpochs:
-    return mne.read_epochs(path, preload=False)
 
 
 def choose_epochs(epochs: mne.BaseEpochs, conditions: list[str] | None) -> list[Array]:
     """Return which epochs each condition has. As in MNE, "left" also takes "auditory/left"."""
     names, masks = list(epochs.event_id), []
     for condition in conditions or [names[row] for row in _choose(names, None, "conditions")]:
-        tagged = [name for name in names if set(condition.split("/")) <= set(name.split("/"))]
+        tagged = [name for name in names if has_tags(name, condition)]
         chosen = tagged or [names[row] for row in _choose(names, [condition], "conditions")]
         masks.append(np.isin(epochs.events[:, 2], [epochs.event_id[name] for name in chosen]))
         if not masks[-1].any():
@@ -101,19 +123,22 @@ def choose_epochs(epochs: mne.BaseEpochs, conditions: list[str] | None) -> list[
     return masks
 
 
-def _choose(names: list[str], conditions: list[str] | None, what: str) -> list[int]:
+def _choose(comments: list[Any], conditions: list[str] | None, what: str) -> list[int]:
+    names = condition_names(comments)
     listing = ", ".join(f"{index} {name!r}" for index, name in enumerate(names))
     if conditions is None and len(names) > 1:
         raise ValueError(f"The file holds several {what}. Choose with --condition: {listing}.")
     rows = []
     for condition in conditions or [names[0]]:
         # A name comes first, since conditions are often named after their event numbers.
-        if names.count(condition) == 1:
-            rows.append(names.index(condition))
-        elif condition.isdecimal() and int(condition) < len(names):
+        named = find_average(comments, condition)
+        is_row = condition.isdecimal() and int(condition) < len(names)
+        if len(named) == 1 and (not is_row or condition in comments):
+            rows += named
+        elif is_row:
             rows.append(int(condition))
         else:
-            problem = "is the name of several" if condition in names else "is none of the"
+            problem = "is the name of several" if named else "is none of the"
             raise ValueError(f"--condition {condition!r} {problem} {what}: {listing}.")
     if len(set(rows)) < len(rows):
         raise ValueError("--condition names an average twice, which would count its trials twice.")

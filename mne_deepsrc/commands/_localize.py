@@ -1,7 +1,6 @@
 """``mne-deepsrc localize``: from a user's files to an estimate, a fit and a report."""
 
 import os
-import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -17,15 +16,17 @@ from ..head._plan import plan_head
 from ..inverse.common._prepare import make_whitener
 from ..inverse.hierarchical._fit import HierarchicalFit, get_model
 from ..io._cache import Cache
+from ..io._conditions import condition_names
 from ..io._files import atomic_write, write_estimate
 from ..io._inputs import read_input
+from ..io._recordings import bare_name
 from ..source_space._anatomy import load_image, subject_file, subject_folder
 from ..workflow._data import Data
-from ..workflow._localize import fit_data, fit_options
-from ..workflow._rhythm import Rhythm, check_rhythm_options
+from ..workflow._localize import Prepared, fit_data, fit_options
+from ..workflow._rhythm import Rhythm, check_one_question, check_rhythm_options
 from ._data import read_data
-from ._output import check_output, save_report, say
-from ._rhythm import describe_rhythm, read_rhythm
+from ._output import check_output, describe_call, given_options, save_report, say
+from ._rhythm import describe_rhythm, read_response, read_rhythm
 
 _ENDINGS = dict(stc="stc.h5", src="src.fif.gz", fit="fit.h5", report="report.html", fwd="fwd.h5")
 _ONLY_FOR_AVERAGES = ("cov", "baseline", "highpass", "lowpass")
@@ -33,7 +34,7 @@ _ONLY_FOR_AVERAGES = ("cov", "baseline", "highpass", "lowpass")
 
 def run(args: Namespace) -> None:
     """Check everything that is quick to check, and then compute and save."""
-    if args.subject is not None:
+    if args.subject is not None and args.mri is None:
         subject_folder(args.subject, args.subjects_dir)
     paths, options, cache = _outputs(args), _method_options(args), _cache(args)
     data = _read(args, options)
@@ -41,8 +42,8 @@ def run(args: Namespace) -> None:
     if trans not in (None, "fsaverage"):
         path = Path(trans).expanduser()
         trans = read_input("--trans", path, read_trans, "a head-to-MRI transform")
-    choices = "subject subjects_dir bem conductivity ico structures hippocampus mindist".split()
-    head = plan_head(data.sensors, trans=trans, **_given(args, *choices))
+    choices = "mri subject subjects_dir bem conductivity ico structures hippocampus mindist".split()
+    head = plan_head(data.sensors, trans=trans, **given_options(args, *choices))
     folder = head.folder
     image = _image(args, folder)
     given = _describe(data, args) | {"Head model": head.conductor.words}
@@ -53,10 +54,7 @@ def run(args: Namespace) -> None:
     fit = fit_data(data, fwd, folder.parent, head.assumptions, args.rank, options)
     say("Saving")
     _save(fit, fwd, paths, args)
-    given |= {
-        "Command": args.line,
-        "Versions": f"mne-deepsrc {ds.__version__}, MNE {mne.__version__}",
-    }
+    given |= describe_call(args)
     report = mne.Report(title=f"Sources of {_name(args)}", subjects_dir=folder.parent)
     ds.viz.add_to_report(report, fit, image=image)
     table = html_table({"Setting": given, "Value": given.values()})
@@ -71,25 +69,29 @@ def run(args: Namespace) -> None:
     say(f"\n{fit.summary()}\n\n" + "\n".join(f"Saved {path}" for path in paths.values()))
 
 
-def _read(args: Namespace, options: dict[str, Any]) -> Data | Rhythm:
-    if args.band is None:
+def _read(args: Namespace, options: dict[str, Any]) -> Prepared:
+    check_one_question(args.freqs, args.band, args.control)
+    if args.band is None and args.freqs is None:
         if args.control:
             raise ValueError("--control is the control of a band. Name it with --band FMIN FMAX.")
         return read_data(args)
     unused = {f"--{name}": getattr(args, name) for name in _ONLY_FOR_AVERAGES}
     unused["--weights"] = None if args.weights == ["nave"] else args.weights
     check_rhythm_options(options, **unused)
-    return read_rhythm(args)
+    return read_rhythm(args) if args.freqs is None else read_response(args)
 
 
-def _describe(data: Data | Rhythm, args: Namespace) -> dict[str, str]:
+def _describe(data: Prepared, args: Namespace) -> dict[str, str]:
+    path = args.file or args.evoked
     if isinstance(data, Rhythm):
-        return {"Data": str(args.file or args.evoked)} | describe_rhythm(data)
+        return {"Data": str(path)} | describe_rhythm(data)
+    if not isinstance(data, Data):
+        return {"Data": str(path), "Frequencies": ", ".join(f"{f:g} Hz" for f in data.frequencies)}
     evoked = data.evoked
     whitener = make_whitener(evoked.info, data.noise_cov, rank=args.rank)
     return {
-        "Data": f"{evoked.comment or 'unnamed'}, from {args.file or args.evoked}",
-        "Trials": f"{evoked.nave:g}",
+        "Data": f"{condition_names([evoked.comment])[0]}, from {path}",
+        "Trials": f"{evoked.nave:g}" + ", or not known" * (evoked.nave == 1),
         "Window": f"{1000 * data.tmin:z.1f} to {1000 * data.tmax:z.1f} ms",
         "Band": f"{evoked.info['highpass']:.3g} to {evoked.info['lowpass']:.4g} Hz",
         "Channels": f"{len(whitener.ch_names)} of rank {whitener.rank}",
@@ -98,8 +100,7 @@ def _describe(data: Data | Rhythm, args: Namespace) -> dict[str, str]:
 
 def _name(args: Namespace) -> str:
     """Return the subject, or without one the file's name less its ending."""
-    path = args.file or args.evoked
-    return args.subject or re.sub(r"([-_](ave|epo|raw))?\.fif(\.gz)?$", "", path.name)
+    return args.subject or bare_name(args.file or args.evoked)
 
 
 def _cache(args: Namespace) -> Cache:
@@ -122,13 +123,8 @@ def _outputs(args: Namespace) -> dict[str, Path]:
     }
 
 
-def _given(args: Namespace, *names: str) -> dict[str, Any]:
-    """Return the options that the user gave, so that the library's defaults hold for the rest."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
 def _method_options(args: Namespace) -> dict[str, Any]:
-    options = _given(args, "method", "deep_threshold", "model_error", "lambda2")
+    options = given_options(args, "method", "deep_threshold", "model_error", "lambda2")
     if args.n_jobs == 0:
         raise ValueError("--n-jobs must not be 0. Give a number of threads, or -1 for every core.")
     if args.sparsity not in (None, ["auto"]):

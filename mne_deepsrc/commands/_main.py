@@ -1,6 +1,7 @@
 """The entry point: run a command, and turn its warnings and errors into single lines."""
 
 import importlib
+import io
 import re
 import shlex
 import sys
@@ -26,12 +27,20 @@ _OPTIONS = {
     r'pass a file or "sphere" as bem': "give --bem FILE or --bem sphere",
     r"pass ico=4": "use --ico 4",
     r"Pick the MEG channels": "Use --channels meg",
+    r"the events in conditions": "the events with --condition",
+    r"Leave out conditions": "Leave out --condition",
+    r"^(epoch|montage|freqs) (must|is|asks)": r"--\1 \2",
+    r"Set a montage with set_montage, or drop them": "Give --montage, or list them after --bads",
     r"Pass another cache": "Give another --cache, or --no-cache",
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``mne-deepsrc`` and return its exit code: 0, 1 for an error, or 2 for wrong usage."""
+    for stream in (sys.stdout, sys.stderr):
+        # The code page of a Windows console or log lacks most of the world's letters.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
     try:
         args = make_parser().parse_args(argv)
     except SystemExit as stop:

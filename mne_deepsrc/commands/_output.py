@@ -1,11 +1,14 @@
-"""What both commands print and write."""
+"""What the commands print and write."""
 
-import tempfile
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import mne
 
+from .._version import __version__
+from ..io._atomic import make_folder
 from ..io._files import atomic_write, check_target
 
 
@@ -14,15 +17,20 @@ def say(text: str) -> None:
     print(text, flush=True)
 
 
+def given_options(args: Namespace, *names: str) -> dict[str, Any]:
+    """Return the options that the user gave, so that the library's defaults hold for the rest."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def describe_call(args: Namespace) -> dict[str, str]:
+    """Return what a report needs for its reader to make it again."""
+    return {"Command": args.line, "Versions": f"mne-deepsrc {__version__}, MNE {mne.__version__}"}
+
+
 def check_output(path: Path, overwrite: bool) -> Path:
     """Refuse, before any work, a file that could not be written after it."""
     path = check_target(path, overwrite)
-    try:
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise OSError(
-            f"Cannot write in {path.parent.absolute()} ({error.strerror}). Choose another --out."
-        ) from error
+    make_folder(path.parent.absolute(), "Choose another --out.")
     return path
 
 

@@ -48,12 +48,20 @@ def make_parser() -> argparse.ArgumentParser:
     inputs = localize.add_argument_group("inputs")
     _add_file(inputs.add_mutually_exclusive_group(required=True).add_argument)
     _add_inputs(inputs.add_argument)
-    _add_data(localize.add_argument_group("data, prepared in this order").add_argument)
+    _add_data(localize.add_argument_group("data").add_argument)
     _add_head(localize.add_argument_group("head model").add_argument)
     _add_method(localize.add_argument_group("method").add_argument)
     _add_outputs(localize.add_argument_group("outputs").add_argument)
-    for command in (demo, localize):
-        command.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    summary = "fit everyone in a folder or a BIDS tree, and pool them into one answer and report"
+    study = commands.add_parser(
+        "study", help=summary, description=f"F{summary[1:]}. Times are in seconds."
+    )
+    _add_study(study.add_argument)
+    _add_question(study.add_argument)
+    _add_verdict(study.add_argument)
+    for command in (demo, localize, study):
+        replace = "compute everything again" if command is study else "replace existing outputs"
+        command.add_argument("--overwrite", action="store_true", help=replace)
         command.add_argument("--verbose", action="store_true", help="log every step")
         command.add_argument("--debug", action="store_true", help="show an error's traceback")
     return parser
@@ -73,7 +81,7 @@ def _add_demo(add: Callable) -> None:
 
 def _add_file(add: Callable) -> None:
     add("file", nargs="?", type=_path, metavar="FILE",
-        help="the averages (-ave.fif) or epochs (-epo.fif); give it before the options")
+        help="averages, epochs or raw data, in any format that MNE reads; give it first")
     add("--evoked", type=_path, metavar="FILE", help="the same, as an option")
 
 
@@ -84,11 +92,14 @@ def _add_inputs(add: Callable) -> None:
         help="head to MRI (-trans.fif), or fsaverage (default: fitted to the digitised points)")
     add("--subject", metavar="NAME", help="the FreeSurfer subject (default: a scaled template)")
     add("--subjects-dir", type=_path, metavar="DIR", help="its parent (default: SUBJECTS_DIR)")
+    add("--mri", type=_path, metavar="FILE",
+        help="the person's T1-weighted image, if there is no FreeSurfer subject")
 
 
 def _add_data(add: Callable) -> None:
-    add("--condition", nargs="+", action="extend", metavar="NAME",
-        help="names, or numbers from 0, to average; needed if the file holds several")
+    add("--condition", "--events", nargs="+", action="extend", metavar="NAME",
+        help="names, or numbers from 0, to average; needed if the file holds several. In raw "
+        "data, the annotations or the trigger numbers to cut epochs at")
     add("--weights", nargs="+", default=["nave"], metavar="W",
         help="nave (default), equal, or a number for each condition: 1 -1 is a difference")
     add("--channels", nargs="+", choices=("meg", "mag", "grad", "eeg"), default=["meg", "eeg"],
@@ -100,13 +111,49 @@ def _add_data(add: Callable) -> None:
     add("--no-baseline", action="store_true", help="subtract no baseline")
     add("--highpass", type=number, metavar="HZ", help="the lower edge of a filter")
     add("--lowpass", type=number, metavar="HZ", help="the upper edge of a filter")
-    add("--tmin", type=number, metavar="S", help="the first time to fit (default: 0)")
-    add("--tmax", type=number, metavar="S", help="the last time to fit (default: the end)")
-    add("--band", nargs=2, type=number, metavar=("FMIN", "FMAX"),
-        help="fit the change of power in this band, in Hz, from epochs or raw data")
+    _add_question(add)
     add("--control", nargs="+", metavar="NAME",
         help="for --band: conditions of the same file, or another file and any of its conditions "
         "(default: the time before the stimulus)")
+
+
+def _add_question(add: Callable) -> None:
+    add("--tmin", type=number, metavar="S", help="the first time to fit (default: 0)")
+    add("--tmax", type=number, metavar="S", help="the last time to fit (default: the end)")
+    add("--epoch", nargs=2, type=number, metavar=("START", "END"),
+        help="the times to cut around each event of raw data (default: -0.2 0.5, or as needed)")
+    add("--montage", metavar="NAME",
+        help="one of MNE's montages, or a file of electrodes (default: the data's own positions, "
+        "or else by the channels' names)")
+    add("--freqs", nargs="+", type=number, metavar="HZ",
+        help="fit the phase-locked response at these frequencies")
+    add("--band", nargs=2, type=number, metavar=("FMIN", "FMAX"),
+        help="fit the change of power in this band, in Hz, from epochs or raw data")
+
+
+def _add_study(add: Callable) -> None:
+    add("source", type=_path, metavar="IN",
+        help="a folder with each person's averages, epochs or raw data, or a BIDS tree")
+    add("folder", type=_path, metavar="OUT",
+        help="where the results go; a second run computes only what has changed")
+    add("--condition", "--events", nargs="+", action="extend", metavar="NAME",
+        help="the conditions to fit, each on its own (default: all); raw data need them")
+    add("--baseline", nargs=2, type=number_or_none, metavar=("START", "END"),
+        help="none is an open end (default: the file's own, or else all before time 0)")
+    add("--control", metavar="NAME",
+        help="for --band: the control condition (default: the time before the stimulus)")
+    add("--subjects-dir", type=_path, metavar="DIR",
+        help="FreeSurfer's subjects (default: SUBJECTS_DIR, or those that lie with a BIDS tree)")
+    add("--structures", nargs="+", metavar="NAME", help="the deep structures")
+    add("--n-jobs", type=int, metavar="N", help="people at once; -1 is every core (default: 1)")
+    add("--scheduler", metavar="ADDRESS",
+        help="run on the workers of a Dask scheduler, such as tcp://HOST:8786")
+
+
+def _add_verdict(add: Callable) -> None:
+    add("--deep-threshold", type=number, metavar="NATS",
+        help="the log Bayes factor that a deep source must exceed")
+    add("--model-error", type=number, metavar="SHARE", help="the forward's assumed relative error")
 
 
 def _add_head(add: Callable) -> None:
@@ -134,9 +181,7 @@ def _add_method(add: Callable) -> None:
         help="evidence (default) reports a deep source only if the cortex alone is clearly worse")
     add("--sparsity", nargs="+", metavar="L",
         help="auto (default), the most sources, or the pursuit's L and its hybrid L")
-    add("--deep-threshold", type=number, metavar="NATS",
-        help="the log Bayes factor that a deep source must exceed")
-    add("--model-error", type=number, metavar="SHARE", help="the forward's assumed relative error")
+    _add_verdict(add)
     add("--lambda2", type=number, help="the pursuit's regularisation")
     add("--rank", choices=("info", "full"), help="of the noise (default: from the covariance)")
 

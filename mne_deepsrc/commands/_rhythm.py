@@ -1,4 +1,4 @@
-"""From files of epochs or raw data to the two conditions that ``--band`` compares."""
+"""From files to the conditions that ``--band`` compares, or the response that ``--freqs`` fits."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -6,27 +6,39 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from .._utils.fif import EPOCHS, fif_content
 from ..inverse.rhythms._spectra import Recording
-from ..io._inputs import read_input
-from ..workflow._rhythm import Rhythm, prepare_rhythm
-from ._data import choose_epochs, pick_channels
+from ..inverse.rhythms._steady_state import Response
+from ..io._recordings import Content, read_recording
+from ..workflow._rhythm import Rhythm, prepare_rhythm, prepare_steady_state
+from ._data import choose_average, choose_epochs, cut_raw, pick_channels, read_file
 
 
 def read_rhythm(args: Namespace) -> Rhythm:
     """Read the active condition, and the control from the same file or from another."""
-    whole = _read("the first argument", args.file or args.evoked, args)
-    active = _select(whole, args.condition)
+    whole = read_file(args)
+    active = _select(whole, args.condition, args)
     control = None
-    if args.control and (path := Path(args.control[0]).expanduser()).is_file():
-        control = _select(_read("--control", path, args), args.control[1:] or None)
+    if args.control and (path := Path(args.control[0]).expanduser()).exists():
+        control = _select(read_recording(path, "--control"), args.control[1:] or None, args)
     elif args.control:
-        if not isinstance(whole, mne.BaseEpochs):
+        if not isinstance(active, mne.BaseEpochs):
             raise FileNotFoundError(f"--control: there is no file {path}. Check the path.")
-        control = _select(whole, args.control)
-        if np.isin(control.selection, active.selection).any():
+        control = _select(whole, args.control, args)
+        if np.isin(control.events[:, 0], active.events[:, 0]).any():
             raise ValueError("--condition and --control share epochs. Choose others.")
     return prepare_rhythm(active, control, args.tmin or 0, args.tmax, *args.band)
+
+
+def read_response(args: Namespace) -> Response:
+    """Read the epochs or the average of a steady state."""
+    content = read_file(args)
+    if isinstance(content, list):
+        inst = pick_channels(choose_average(content, args), args)
+    else:
+        if isinstance(content, mne.io.BaseRaw):
+            content = cut_raw(content, args.condition, args)
+        inst = _select(content, args.condition, args)
+    return prepare_steady_state(inst, args.freqs, args.tmin or 0, args.tmax)
 
 
 def describe_rhythm(rhythm: Rhythm) -> dict[str, str]:
@@ -40,18 +52,12 @@ def describe_rhythm(rhythm: Rhythm) -> dict[str, str]:
     return lines
 
 
-def _read(name: str, path: Path, args: Namespace) -> Recording:
-    remedy = "--band needs single trials or raw data."
-    if fif_content(path) == EPOCHS:
-        inst = read_input(name, path, mne.read_epochs, "a file of epochs")
-    else:
-        inst = read_input(name, path, mne.io.read_raw, "a file of epochs or raw data", remedy)
-    return pick_channels(inst, args)
-
-
-def _select(inst: Recording, conditions: list[str] | None) -> Recording:
-    if isinstance(inst, mne.BaseEpochs):
-        return inst[np.any(choose_epochs(inst, conditions), axis=0)]
-    if conditions:
-        raise ValueError("Raw data have no conditions. Leave them out, or cut epochs first.")
-    return inst
+def _select(content: Content, conditions: list[str] | None, args: Namespace) -> Recording:
+    """Return the epochs of some conditions, or raw data as a whole if none is named."""
+    if isinstance(content, list):
+        raise ValueError("The file holds averages. --band needs single trials or raw data.")
+    if isinstance(content, mne.BaseEpochs):
+        content = content[np.any(choose_epochs(content, conditions), axis=0)].load_data()
+    elif conditions:
+        content = cut_raw(content, conditions, args)
+    return pick_channels(content, args)

@@ -5,7 +5,6 @@ import os
 import shutil
 import stat
 import sys
-import tempfile
 import time
 import uuid
 from collections.abc import Iterator
@@ -41,7 +40,9 @@ def make_folder(folder: Path, remedy: str) -> None:
     """Make a folder if need be, and refuse one that takes no file."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # On Windows, tempfile takes a refusal for a name that is in use, and tries on for hours.
+        with scratch_folder(folder) as scratch:
+            (scratch / "probe").touch()
     except OSError as error:
         raise _reworded(error, f"Cannot write in {folder}", remedy) from error
 

@@ -25,6 +25,7 @@ __all__ = [
     "Storable",
     "atomic_write",
     "check_target",
+    "file_kind",
     "read_object",
     "write_estimate",
     "write_object",
@@ -80,10 +81,16 @@ def read_object(fname: PathLike, kind: "str | type[Saveable]") -> Any:
         return _read(Path(fname).expanduser(), kind)
 
 
-def _read(path: Path, kind: "str | type[Saveable]") -> Any:
+def file_kind(path: Path) -> str:
+    """Return in words what one of this package's files holds."""
+    with held_signals():
+        return _read(path, None)
+
+
+def _read(path: Path, kind: "str | type[Saveable] | None") -> Any:
     import h5py
 
-    wanted = kind if isinstance(kind, str) else kind._kind
+    wanted = "result" if kind is None else kind if isinstance(kind, str) else kind._kind
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     foreign = f"{path} is not a file of mne-deepsrc. Give the file of a saved {wanted}."
@@ -128,6 +135,8 @@ def _read(path: Path, kind: "str | type[Saveable]") -> Any:
                 f"{path} has format version {version}, and this mne-deepsrc reads up to "
                 f"{FORMAT_VERSION}. Upgrade mne-deepsrc."
             )
+        if kind is None:
+            return found
         if found != wanted:
             raise ValueError(f"{path} holds a {found}, not a {wanted}. Use the matching reader.")
         with _blame(damaged):

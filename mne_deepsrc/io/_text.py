@@ -1,4 +1,4 @@
-"""Affine transforms in text files, as editors, spreadsheets and scripts save them."""
+"""Text files, and affine transforms in them, as editors, spreadsheets and scripts save them."""
 
 import codecs
 import re
@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.checks import UnreadableFileError
 from .._utils.typing import Array
 
-# Sixteen numbers with generous comments. A larger file was given by mistake.
+# Room for thousands of electrodes. A larger file was given by mistake.
 _LARGEST_FILE = 1_000_000
 # UTF-32's marks come first, since one of them starts like UTF-16's.
 _MARKS = {
@@ -18,10 +18,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Typeset minus signs and dashes; then brackets, quotes, a stray mark and DOS's end of file.
+# Typeset minus signs and dashes; then a stray mark, a fixed blank and DOS's end of file.
 _SPELLINGS = str.maketrans(
-    dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("[]\"'\ufeff\x1a", " ")
+    dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("\ufeff\xa0\x1a", " ")
 )
+_BRACKETS = str.maketrans(dict.fromkeys("[]\"'", " "))
 # The last row of a matrix that was inverted in single precision is this close to 0 0 0 1.
 _ROUNDING = 1e-5
 
@@ -36,18 +37,17 @@ def read_affine(path: Path) -> Array:
     def refuse(cause: str) -> UnreadableFileError:
         return UnreadableFileError(f"{path} is not a 4 x 4 matrix as text: {cause}.")
 
-    if path.stat().st_size > _LARGEST_FILE:
-        raise refuse("it is far too large")
-    text = _decode(path.read_bytes()).translate(_SPELLINGS)
-    if "\0" in text:
-        raise refuse("it is a binary file")
+    try:
+        text = read_text(path).translate(_BRACKETS)
+    except UnreadableFileError as error:
+        raise refuse(error.cause) from None
     rows = []
     for number, line in enumerate(text.splitlines(), 1):
         # Comments, and the line in which Excel names its separator.
         fields = _split(re.sub(r"[#%].*|^sep=.$", "", line))
         if not fields:
             continue
-        row = [_number(field) for field in fields]
+        row = [to_number(field) for field in fields]
         for field, value in zip(fields, row):
             if not np.isfinite(value):
                 raise refuse(
@@ -62,6 +62,16 @@ def read_affine(path: Path) -> Array:
     if not np.allclose(rows[3], [0, 0, 0, 1], rtol=0, atol=_ROUNDING):
         raise refuse("its last row must be 0 0 0 1, with the translation in the last column")
     return np.array(rows)
+
+
+def read_text(path: Path) -> str:
+    """Return a small file's text, whatever its encoding. An error gives only the cause."""
+    if path.stat().st_size > _LARGEST_FILE:
+        raise UnreadableFileError("it is far too large")
+    text = _decode(path.read_bytes()).translate(_SPELLINGS)
+    if "\0" in text:
+        raise UnreadableFileError("it is a binary file")
+    return text
 
 
 def _decode(content: bytes) -> str:
@@ -83,7 +93,8 @@ def _split(line: str) -> list[str]:
     return re.findall(r"[^\s;|,]+", line)
 
 
-def _number(field: str) -> float:
+def to_number(field: str) -> float:
+    """Return the number in a field, or NaN."""
     try:
         return float(field)
     except ValueError:

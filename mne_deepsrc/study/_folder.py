@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from ..io._atomic import SCRATCH_PREFIX, make_folder
+from ..io._cache import file_digest
 from ..io._files import Saveable, read_object
-from ._fingerprint import file_digest
 
 RESULT = "study.h5"
 TABLE = "table.csv"
@@ -43,7 +43,7 @@ class Receipt(Saveable, kind="study receipt"):
 def prepare_folder(folder: Path) -> None:
     """Make a study's folder, and clear away what a killed run left half written."""
     make_folder(folder, "Give the study a folder that you can write in.")
-    for parent in (CACHE, f"{RECORDINGS}/*"):
+    for parent in (".", CACHE, f"{RECORDINGS}/*"):
         for leftover in folder.glob(f"{parent}/{SCRATCH_PREFIX}*"):
             shutil.rmtree(leftover, ignore_errors=True)
 

@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,17 +18,14 @@ from .._utils.typing import Array
 from ..forward._assemble import source_positions
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..io._atomic import scratch_folder
+from ..io._cache import Cache, file_digest, fingerprint
 from ..io._files import Saveable
 from ..source_space._anatomy import subject_folder
-from ._fingerprint import file_digest, fingerprint
 from ._warp import warp_points
 
 # MNE's "auto" registers on the template's 3 mm grid, with nearly five times the voxels.
 _DEFAULT_OPTIONS = dict(zooms=5.0)
 _SPHERES = ("surf/lh.sphere.reg", "surf/rh.sphere.reg")
-#: Part of each morph's fingerprint. Raise it when saved morphs must not be resumed: those without
-#: it may have come from an outdated map in the subjects folder.
-MORPH_REVISION = 1
 
 
 @dataclass(repr=False, eq=False)
@@ -73,10 +70,7 @@ def _split(src: mne.SourceSpaces) -> dict[str, mne.SourceSpaces]:
 
 
 class Morpher:
-    """MNE's surface and volume morphs of one source space, each computed when first needed.
-
-    ``cached(step, key, make)`` keeps a result in the study's cache, which is the folder ``cache``.
-    """
+    """MNE's surface and volume morphs of one source space, each computed when first needed."""
 
     def __init__(
         self,
@@ -85,7 +79,6 @@ class Morpher:
         subjects_dir: Path | None,
         options: dict[str, Any],
         cache: Path,
-        cached: Callable[[str, str, Callable[[], Any]], Any],
     ) -> None:
         self._from, self._to = _split(src), _split(template)
         if missing := self._from.keys() - self._to.keys():
@@ -98,7 +91,6 @@ class Morpher:
             raise ValueError("The source space names no subject, so it cannot be morphed.")
         self._subjects_dir, self._options = subjects_dir, _DEFAULT_OPTIONS | options
         self._cache = cache
-        self._cached = cached
 
     @cached_property
     def _shared_rows(self) -> dict[str, Array]:
@@ -144,6 +136,10 @@ class Morpher:
         vertices = [space["vertno"] for space in (*self._from["surface"], *self._to["surface"])]
         return fingerprint(spheres, vertices, self._subjects[0] == self._subjects[1], self._options)
 
+    @cached_property
+    def _surface_matrix(self) -> sparse.csr_array:
+        return Cache(self._cache).get("morph", self._surface_key, self._make_surface_matrix)
+
     def _make_surface_matrix(self) -> sparse.csr_array:
         """Return MNE's matrix, computed from copies of the spheres in a folder of their own.
 
@@ -175,8 +171,7 @@ class Morpher:
             index = self._shared_rows[kind][rows], np.arange(len(rows))
             return sparse.csr_array((np.ones(len(rows)), index), shape=shape)
         if kind == "surface":
-            matrix = self._cached("morph", self._surface_key, self._make_surface_matrix)
-            return matrix[:, rows].sorted_indices()
+            return self._surface_matrix[:, rows].sorted_indices()
         return warp_points(self._volume_morph, self._from[kind], self._to[kind], rows)
 
     def __call__(self, fit: HierarchicalFit) -> tuple[MorphedEstimate, dict[str, dict]]:

@@ -1,17 +1,19 @@
 """Subjects handed to joblib's workers, and what to say when the pool itself fails."""
 
-import uuid
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import mne
 from joblib import Parallel, delayed
 from mne.utils import logger
 
 from .._utils.checks import warn
-from ._inputs import read_condition
-from ._recording import Recording
-from ._subject import WORKER_LOST, Outcome, Plan, Steps, run_subject
+from ..io._atomic import scratch_folder
+from ._inputs import load_condition
+from ._plan import Plan
+from ._recording import Recording, runs_of
+from ._subject import WORKER_LOST, Outcome, Steps, run_subject
 
 # The errors of loky and of Dask for a process that died. Dask is an extra, so they go by name.
 _DEATHS = ("TerminatedWorkerError", "KilledWorker")
@@ -28,10 +30,14 @@ def run_recordings(
     subjects: dict[str, list[Recording]] = {}
     for recording in recordings:
         # These epochs hold an open file, which cannot be sent to another process.
-        if isinstance(recording.data, mne.epochs.EpochsFIF) and not recording.data.preload:
+        if any(map(_is_open, runs_of(recording))):
             outcome = Outcome(recording.subject, recording.condition)
             with Steps(plan).reporting(outcome):
-                recording = replace(recording, data=read_condition(recording, shared=False))
+                runs = [
+                    load_condition(r, recording, plan) if _is_open(r) else r
+                    for r in runs_of(recording)
+                ]
+                recording = replace(recording, data=runs)
             if outcome.error:
                 yield outcome
                 continue
@@ -39,6 +45,10 @@ def run_recordings(
                 warn(f"{recording.subject}, {recording.condition}: {message}")
         subjects.setdefault(recording.subject, []).append(recording)
     yield from _run_subjects(list(subjects.values()), plan, n_jobs)
+
+
+def _is_open(run: Any) -> bool:
+    return isinstance(run, mne.epochs.EpochsFIF) and not run.preload
 
 
 def _run_subjects(
@@ -52,13 +62,13 @@ def _run_subjects(
     if not subjects:
         return
     left = {own[0].subject: own for own in subjects}
-    call = uuid.uuid4().hex
     # Dispatching all at once lets workers that a batch system starts late take their share.
     pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="all")
     try:
-        for outcomes in pool(delayed(run_subject)(own, plan, call) for own in subjects):
-            del left[outcomes[0].subject]
-            yield from outcomes
+        with scratch_folder(plan.folder) as call:
+            for outcomes in pool(delayed(run_subject)(own, plan, call) for own in subjects):
+                del left[outcomes[0].subject]
+                yield from outcomes
     except Exception as error:
         rest = list(left.values())
         kind = type(error).__name__

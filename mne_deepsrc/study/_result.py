@@ -14,14 +14,16 @@ from .._utils.typing import PathLike
 from ..group._evidence import GroupEvidence
 from ..group._people import Person, pool_people
 from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
+from ..io._cache import file_digest
+from ..io._conditions import condition_names
 from ..io._files import Saveable, atomic_write, read_object
 from ..source_space._hierarchy import read_hierarchical_source_space
-from ._fingerprint import file_digest
+from ._bids import entities
 from ._folder import RECORDINGS, RESULT, TEMPLATE, read_receipt, recording_file
 from ._morph import MorphedEstimate
 from ._table import COLUMNS, write_table
 
-_OUTDATED = "is missing, or a later run has replaced it. Run the study again, or use read_study."
+_OUTDATED = "is missing, or a later run has replaced it. Run the study again, or read it anew."
 
 
 @dataclass(repr=False, eq=False)
@@ -126,6 +128,7 @@ class StudyResult(Saveable, kind="study"):
             The evidence of the group for each deep structure.
         """
         if condition is not None:
+            condition = self._condition(condition)
             check_option("condition", condition, self.conditions)
         elif len(self._keys) > len(self.subjects):
             raise ValueError(f"The study has the conditions {self.conditions}. Give condition=.")
@@ -159,7 +162,16 @@ class StudyResult(Saveable, kind="study"):
             import_module("mne_deepsrc.viz").add_to_report(report, self)
             report.save(scratch, open_browser=False, overwrite=True, verbose="error")
 
+    def _condition(self, name: str) -> str:
+        """Return a condition as the study has it, given that or the whole comment of an average."""
+        plain = condition_names([str(name)])[0]
+        return plain if name not in self.conditions and plain in self.conditions else name
+
     def _valid_file(self, subject: str, condition: str, step: str) -> Path:
+        # A person may go by the whole name of their file.
+        person = entities(Path(), str(subject))["sub"]
+        subject = person if subject not in self.subjects and person in self.subjects else subject
+        condition = self._condition(condition)
         name = subject, condition
         if name not in self._keys:
             known = subject in self.subjects
@@ -245,6 +257,7 @@ class StudyResult(Saveable, kind="study"):
             The mean magnitudes on the template, in Am.
         """
         self._check_morphed()
+        condition = self._condition(condition)
         check_option("condition", condition, self.conditions)
         listed = [subject for subject, own in self._keys if own == condition]
         subjects = [s for s in listed if "morph" in self._keys[s, condition]]

@@ -2,11 +2,12 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 from mne.io.constants import FIFF
 from mne.utils import logger
 
@@ -14,20 +15,26 @@ from .._utils.checks import check_number, check_option, check_type, suggest, war
 from .._utils.typing import PathLike, Verbose
 from ..forward._division import make_division_forward
 from ..inverse.hierarchical._calls import fit_hierarchical_sp
+from ..inverse.rhythms._spectra import check_band
+from ..io._cache import digest, file_digest
+from ..source_space._anatomy import subject_folder
 from ..source_space._hierarchy import (
     read_hierarchical_source_space,
     setup_hierarchical_source_space,
     write_hierarchical_source_space,
 )
-from ..workflow._rhythm import check_rhythm_options
-from ._band import plan_band
-from ._fingerprint import file_digest, fingerprint
+from ..workflow._events import epoch_span
+from ..workflow._montage import Montage, read_montage
+from ..workflow._rhythm import check_one_question, check_rhythm_options
 from ._folder import RESULT, STATUS, TABLE, TEMPLATE, prepare_folder
+from ._heads import Heads
 from ._listing import list_recordings
+from ._memory import Memory
+from ._plan import Plan
 from ._pool import run_recordings
 from ._recording import Recording
 from ._result import StudyResult
-from ._subject import Outcome, Plan, Steps
+from ._subject import Outcome
 from ._table import COLUMNS, make_columns
 
 # The arguments that the study passes itself.
@@ -39,9 +46,13 @@ _RESERVED = frozenset(
 
 @mne.verbose
 def run_study(
-    recordings: Iterable[Recording | mne.Evoked | mne.BaseEpochs | PathLike] | PathLike,
+    recordings: Iterable[Recording | mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw | PathLike]
+    | PathLike,
     folder: PathLike,
     *,
+    conditions: str | Sequence[str] | None = None,
+    epoch: tuple[float, float] | None = None,
+    montage: Montage | None = None,
     subjects_dir: PathLike | None = None,
     baseline: tuple[float | None, float | None] | None = None,
     tmin: float | None = None,
@@ -49,6 +60,7 @@ def run_study(
     fmin: float | None = None,
     fmax: float | None = None,
     control: str | None = None,
+    freqs: float | Sequence[float] | None = None,
     template: str | mne.SourceSpaces | None = None,
     source_options: Mapping[str, Any] | None = None,
     forward_options: Mapping[str, Any] | None = None,
@@ -63,16 +75,27 @@ def run_study(
 
     Each subject is one joblib task, so the same call runs on a Dask cluster inside
     ``joblib.parallel_config(backend="dask")``. A recording that fails is reported and costs no
-    other. A rerun computes only what is missing, or outdated by changed inputs or options.
+    other. A rerun computes only what is missing, or outdated by changed inputs, options or
+    code.
 
     Parameters
     ----------
     recordings : list | path-like
         The subjects and conditions, each a :class:`Recording`, in the table's order. An Evoked,
-        Epochs or their file stands for one person in each of its conditions, with head and noise
-        worked out as in :func:`localize`. So does each ``-ave.fif`` or ``-epo.fif`` in a folder.
+        Epochs, Raw or their file stands for one person in each of its conditions, with head and
+        noise worked out as in :func:`localize`. So do the files in a folder, which may be a BIDS
+        tree: a person's runs are combined, and the covariance and anatomy that lie with them are
+        used; see :ref:`studies`.
     folder : path-like
         Where results are saved as they come. It is made if need be, and every worker must see it.
+    conditions : str | list of str | None
+        The conditions to fit. As in MNE, a tag takes all the events that have it. Raw data need
+        them: they are the texts of annotations, or the numbers of triggers. None takes all.
+    epoch : tuple of float | None
+        The times around each event that are cut from raw data, in s. None is -0.2 to 0.5, or more
+        if the window or the baseline need it.
+    montage : mne.channels.DigMontage | str | path-like | dict | None
+        Where everyone's electrodes were, as in :func:`localize`.
     subjects_dir : path-like | None
         FreeSurfer's subjects folder; None means MNE's ``SUBJECTS_DIR``.
     baseline : tuple of (float | None) | None
@@ -88,6 +111,8 @@ def run_study(
     control : str | None
         The condition of each person's epochs that is the band's control, and is not itself fitted.
         None takes the time before the stimulus.
+    freqs : float | sequence of float | None
+        The frequencies of a phase-locked response, in Hz, for :func:`fit_steady_state`.
     template : str | mne.SourceSpaces | None
         The FreeSurfer subject to morph each estimate to, such as ``"fsaverage"``, or a source space
         of it. None does not morph. Morphing deep structures needs the ``morph`` extra.
@@ -119,32 +144,49 @@ def run_study(
 
     See Also
     --------
-    read_study
+    read
     """
-    recordings = list_recordings(recordings)
     check_option("on_failure", on_failure, ("warn", "raise", "ignore"))
     if n_jobs is not None and check_number("n_jobs", n_jobs, integer=True) == 0:
         raise ValueError("n_jobs cannot be 0. Give a number of processes, or -1 for every core.")
     subjects_dir = subjects_dir or mne.get_config("SUBJECTS_DIR")
+    root = Path(subjects_dir).expanduser().absolute() if subjects_dir else None
+    check_one_question(freqs, fmin, fmax, control)
+    if control is not None:
+        check_type("control", control, str, "Name a condition that each person's epochs have.")
+    band = None if (fmin, fmax, control) == (None,) * 3 else check_band(fmin, fmax)
+    is_rhythm = band is not None or freqs is not None
+    interval = None if baseline is None else _check_interval("baseline", baseline)
+    window = _check_interval("(tmin, tmax)", (tmin, tmax))
+    span = None if epoch is None else _check_interval("epoch", epoch)
+    recordings, root = list_recordings(recordings, _check_names(conditions), root, is_rhythm)
     plan = Plan(
         folder=Path(folder).expanduser().absolute(),
-        subjects_dir=Path(subjects_dir).expanduser().absolute() if subjects_dir else None,
-        baseline=None if baseline is None else _check_interval("baseline", baseline),
-        window=_check_interval("(tmin, tmax)", (tmin, tmax)),
+        subjects_dir=root,
+        baseline=interval,
+        window=window,
+        epoch=epoch_span(span, *window, *(interval or ())),
+        band=band,
+        control=control,
+        freqs=None if freqs is None else _check_frequencies(freqs),
+        montage=read_montage(montage),
         source_options=_check_options("source", source_options, setup_hierarchical_source_space),
         forward_options=_check_options("forward", forward_options, make_division_forward),
         fit_options=_check_options("fit", fit_options, fit_hierarchical_sp, "energy"),
         morph_options=_check_options("morph", morph_options, mne.compute_source_morph),
         resume=bool(resume),
-        band=plan_band(fmin, fmax, control),
     )
-    if plan.band is not None:
+    if is_rhythm:
         check_rhythm_options(plan.fit_options, baseline=baseline)
-        recordings = [recording for recording in recordings if recording.condition != control]
+        recordings = [
+            r for r in recordings if control is None or control not in (r.condition, r.event)
+        ]
         if not recordings:
             raise ValueError(f"Every recording is of the control, {control!r}. List another too.")
     check_option("method", plan.fit_options.get("method", "evidence"), ("evidence", "pursuit"))
     prepare_folder(plan.folder)
+    if not plan.resume:
+        plan.cache().clear()
     template_digest = None
     if template is not None:
         plan = dataclasses.replace(plan, template_key=_save_template(template, plan))
@@ -173,6 +215,20 @@ def _check_interval(name: str, interval: Any) -> tuple[float | None, float | Non
     return start, end
 
 
+def _check_names(conditions: str | Sequence[str] | None) -> list[str] | None:
+    if conditions is None:
+        return None
+    # Triggers go by their numbers.
+    names = list(dict.fromkeys(map(str, np.ravel(conditions).tolist())))
+    if not names:
+        raise ValueError("conditions is empty. Name at least one, or leave it out.")
+    return names
+
+
+def _check_frequencies(freqs: float | Sequence[float]) -> list[float]:
+    return [check_number("freqs", f, 0, strict=True, unit="Hz") for f in np.ravel(freqs).tolist()]
+
+
 def _check_options(step: str, options: Any, function: Callable, *extra: str) -> dict[str, Any]:
     """Catch a misspelt keyword before any subject is run."""
     if options is None:
@@ -190,19 +246,19 @@ def _check_options(step: str, options: Any, function: Callable, *extra: str) -> 
 def _save_template(template: Any, plan: Plan) -> str:
     """Put the template's source space where the workers read it, and return its fingerprint."""
     check_type("template", template, (str, mne.SourceSpaces))
-    steps = Steps(plan)
-    src = steps.source_space(template)[0]() if isinstance(template, str) else template
-    for message in dict.fromkeys(steps.warnings):
-        warn(message)
+    heads = Heads(plan, Memory())
+    src = heads.template(template) if isinstance(template, str) else template
     subject = src[0].get("subject_his_id")
     if subject is None or src[0]["coord_frame"] != FIFF.FIFFV_COORD_MRI:
         raise ValueError(
             "template must be a subject's source space in the MRI frame, not that of a forward."
         )
-    anatomy = steps.anatomy_key(subject)
+    subject_folder(subject, plan.subjects_dir)
     write_hierarchical_source_space(plan.folder / TEMPLATE, src, overwrite=True)
     # Read back, so that a new source space and its cached copy give one fingerprint.
-    return fingerprint(read_hierarchical_source_space(plan.folder / TEMPLATE), anatomy)
+    return digest(
+        [read_hierarchical_source_space(plan.folder / TEMPLATE), heads.anatomy_key(subject)]
+    )
 
 
 def _assemble(outcomes: list[Outcome], folder: Path, template_digest: str | None) -> StudyResult:

@@ -79,13 +79,15 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _spreadsheet_cell(value: Any) -> str:
+def _spreadsheet_cell(value: Any, missing: str) -> str:
     if isinstance(value, str) and value.lstrip().startswith(_FORMULA):
         return f"'{value}"
-    return _cell(value)
+    return _cell(value) or missing
 
 
-def write_table(fname: PathLike, columns: dict[str, list | Array], overwrite: bool) -> None:
+def write_table(
+    fname: PathLike, columns: dict[str, list | Array], overwrite: bool, missing: str = ""
+) -> None:
     """Write CSV, TSV or HTML in which text stays text."""
     ending = Path(fname).suffix.lower()
     if ending not in (".csv", ".tsv", ".html"):
@@ -97,7 +99,7 @@ def write_table(fname: PathLike, columns: dict[str, list | Array], overwrite: bo
     ):
         if ending != ".html":
             writer = csv.writer(file, delimiter="," if ending == ".csv" else "\t")
-            writer.writerows([_spreadsheet_cell(value) for value in row] for row in rows)
+            writer.writerows([_spreadsheet_cell(value, missing) for value in row] for row in rows)
             return
         file.write('<!DOCTYPE html>\n<meta charset="utf-8">\n<title>Study</title>\n<table>\n')
         for index, row in enumerate(rows):

@@ -11,11 +11,16 @@ from .._utils.checks import check_number, check_type
 from .._utils.typing import Array, PathLike
 from ..forward._electrodes import check_not_csd
 from ..inverse.common._baseline import quiet_samples
-from ..inverse.common._prepare import check_evoked, make_whitener
+from ..inverse.common._prepare import OWN_COVARIANCE, check_evoked, make_whitener
+from ..inverse.common._screening import screen_evoked
 from ..io._inputs import read_input
 from ._noise import FEWEST_SAMPLES, estimate_noise, in_ms
 
 Baseline = str | tuple[float | None, float | None] | None
+_ONE_TRIAL = (
+    "The average has nave=1, as imported ones do, so its noise level comes from its own samples "
+    "and not from a count of trials."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +57,10 @@ def prepare_data(
     check_type("inst", inst, (mne.Evoked, mne.BaseEpochs), remedy)
     check_not_csd(inst.info, inst.ch_names)
     tmin, tmax = check_window(inst.times, inst.info["sfreq"], tmin, tmax)
-    if isinstance(noise_cov, str | os.PathLike):
-        path = Path(noise_cov).expanduser()
-        noise_cov = read_input("noise_cov", path, mne.read_cov, "a covariance")
+    noise_cov = read_covariance(noise_cov)
     evoked, assumptions = _average(inst)
+    evoked, notes = screen_evoked(evoked)
+    assumptions += notes
     # This names what is wrong with the channels before anything is computed from them.
     make_whitener(evoked.info, noise_cov).whiten_evoked(evoked.copy().crop(tmin, tmax))
     quiet = quiet_samples(evoked)
@@ -69,9 +74,18 @@ def prepare_data(
         if baseline == "auto":
             assumptions.append(f"The mean from {in_ms(evoked.times[quiet])} was subtracted.")
     if noise_cov is None:
-        noise_cov, said = estimate_noise(inst, evoked, as_given, interval is not None, quiet)
+        cov, said = estimate_noise(inst, evoked, as_given, interval is not None, quiet)
+        cov["method"] = OWN_COVARIANCE
+        noise_cov = cov
         assumptions.append(said)
     return Data(evoked, tmin, tmax, noise_cov, assumptions)
+
+
+def read_covariance(noise_cov: mne.Covariance | PathLike | None) -> mne.Covariance | None:
+    """Return the covariance in a file, and anything else as it is."""
+    if not isinstance(noise_cov, str | os.PathLike):
+        return noise_cov
+    return read_input("noise_cov", Path(noise_cov).expanduser(), mne.read_cov, "a covariance")
 
 
 def check_time(name: str, time: float, times: Array, sfreq: float) -> float:
@@ -129,7 +143,7 @@ def _average(inst: mne.Evoked | mne.BaseEpochs) -> tuple[mne.Evoked, list[str]]:
         check_evoked(inst)
         if inst.kind != "average":
             raise ValueError(f"inst holds a {inst.kind}. Pass the average.")
-        return inst.copy(), []
+        return inst.copy(), [_ONE_TRIAL] if inst.nave == 1 else []
     if not len(inst.events):
         raise ValueError("No epoch is left. Check the rejection limits and the chosen events.")
     evoked = (inst if inst.preload else inst.copy()).average()

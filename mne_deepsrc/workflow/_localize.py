@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
@@ -21,12 +21,23 @@ from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._calls import _check_sparsity, fit_hierarchical_sp
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.hierarchical._operator import build_operator
+from ..inverse.rhythms._steady_state import Response
 from ..io._cache import Cache
 from ..io._inputs import read_input
 from ..source_space._gray_matter import recorded_subjects_dir
 from ..source_space._structures import Structure
-from ._data import Baseline, Data, prepare_data
-from ._rhythm import Rhythm, check_rhythm_options, fit_rhythm, prepare_rhythm
+from ._data import Baseline, Data, prepare_data, read_covariance
+from ._montage import Montage, apply_montage, read_montage
+from ._rhythm import (
+    Rhythm,
+    check_one_question,
+    check_rhythm_options,
+    fit_rhythm,
+    prepare_rhythm,
+    prepare_steady_state,
+)
+
+Prepared: TypeAlias = Data | Rhythm | Response
 
 
 @mne.verbose
@@ -38,6 +49,8 @@ def localize(
     fmin: float | None = None,
     fmax: float | None = None,
     control: mne.BaseEpochs | mne.io.BaseRaw | None = None,
+    freqs: float | Sequence[float] | None = None,
+    montage: Montage | None = None,
     head: Head | None = None,
     mri: PathLike | None = None,
     subject: str | None = None,
@@ -74,6 +87,12 @@ def localize(
         A band, in Hz. Its power is then compared with the control's, by :func:`fit_oscillation`.
     control : mne.Epochs | mne.io.Raw | None
         The control of a band. None takes the time before the stimulus in the same epochs.
+    freqs : float | sequence of float | None
+        The frequencies of a phase-locked response, in Hz, for :func:`fit_steady_state`.
+    montage : mne.channels.DigMontage | str | path-like | dict | None
+        Where the electrodes were: a montage, the name of one of MNE's, a file of electrodes, or a
+        dict from each channel to its 10-05 site or its position. None takes the data's own
+        positions, or else goes by the names; see :ref:`inputs`.
     head : Head | None
         From :func:`make_head`, in place of the arguments that describe the head.
     mri : path-like | None
@@ -125,7 +144,7 @@ def localize(
 
     See Also
     --------
-    fit_hierarchical_sp, fit_oscillation
+    fit_hierarchical_sp, fit_oscillation, fit_steady_state
 
     Notes
     -----
@@ -149,19 +168,26 @@ def localize(
     if head is not None:
         check_type("head", head, Head, "Make it with make_head.")
         others = dict(mri=mri, subject=subject, trans=trans, bem=bem, fwd=fwd)
-        others |= dict(conductivity=conductivity)
+        others |= dict(conductivity=conductivity, montage=montage)
         others |= dict(structures=None if structures == "default" else structures)
         if given := [name for name, value in others.items() if value is not None]:
             raise ValueError(f"head already settles {' and '.join(given)}. Leave out one.")
-    elif fwd is not None and mri is not None:
-        raise ValueError("fwd already has its anatomy. Leave out fwd or mri.")
-    data: Data | Rhythm
-    if fmin is None and fmax is None and control is None:
-        data = prepare_data(inst, tmin, tmax, noise_cov, baseline)
+    elif fwd is not None and (mri is not None or montage is not None):
+        raise ValueError("fwd already has its anatomy and sensors. Leave out mri and montage.")
+    check_one_question(freqs, fmin, fmax, control)
+    electrodes = read_montage(montage)
+    inst, control = (apply_montage(given, electrodes) for given in (inst, control))
+    data: Prepared
+    if all(value is None for value in (fmin, fmax, control, freqs)):
+        cov = apply_montage(read_covariance(noise_cov), electrodes)
+        data = prepare_data(inst, tmin, tmax, cov, baseline)
     else:
         interval = None if isinstance(baseline, str) else baseline
         check_rhythm_options(options, noise_cov=noise_cov, baseline=interval)
-        data = prepare_rhythm(inst, control, tmin, tmax, fmin, fmax)
+        if freqs is None:
+            data = prepare_rhythm(inst, control, tmin, tmax, fmin, fmax)
+        else:
+            data = prepare_steady_state(inst, freqs, tmin, tmax)
     root: Path | None
     if head is not None:
         fwd, assumptions = head.forward, head.assumptions
@@ -201,7 +227,7 @@ def fit_options(**given: Any) -> dict[str, Any]:
 
 
 def fit_data(
-    data: Data | Rhythm,
+    data: Prepared,
     fwd: mne.Forward,
     subjects_dir: Path | None,
     assumptions: list[str],
@@ -215,7 +241,7 @@ def fit_data(
     with mne.use_log_level(max(logger.level, logging.WARNING)):  # the summary is not whole yet
         anatomy = subjects_dir if segmented else None
         fit: HierarchicalFit
-        if isinstance(data, Rhythm):
+        if not isinstance(data, Data):
             fit = fit_rhythm(data, fwd, anatomy, rank, options, artifacts)
         else:
             info = data.evoked.info

@@ -1,5 +1,6 @@
-"""From epochs or raw data and a band to the two conditions that are compared."""
+"""From data and frequencies to a band's two conditions, or to a steady state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,20 @@ import mne
 import numpy as np
 
 from .._utils.checks import check_type
+from ..inverse.common._screening import screen_recording
 from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR
+from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.rhythms._conditions import check_conditions, read_conditions
-from ..inverse.rhythms._fits import OscillationFit
 from ..inverse.rhythms._power import check_question, fit_conditions, warn_of
 from ..inverse.rhythms._spectra import (
     Recording,
     Stretch,
     check_band,
     segment_length,
+    sensors_in_use,
 )
+from ..inverse.rhythms._steady_state import Response, fit_response, prepare_response
 from ._data import check_window
 
 
@@ -34,13 +38,7 @@ class Rhythm:
     @property
     def sensors(self) -> mne.Info:
         """The info of the channels that need fields."""
-        info = self.active.inst.info
-        meg = len(mne.pick_types(info, meg=True, ref_meg=False)) > 0
-        eeg = len(mne.pick_types(info, eeg=True)) > 0
-        if not meg and not eeg:
-            raise ValueError("The data have no good MEG or EEG channel. Check the channel types.")
-        picks = mne.pick_types(info, meg=meg, eeg=eeg, ref_meg=meg, exclude=())
-        return mne.pick_info(info, picks, verbose="error")
+        return sensors_in_use(self.active.inst.info)
 
 
 def prepare_rhythm(
@@ -79,7 +77,29 @@ def prepare_rhythm(
             rest = Stretch("control", control, _window(control, tmin, tmax))
     active = Stretch("the window", inst, window)
     segment_length([active, rest], *band)
+    screen_recording(inst)  # for its refusal of wrong units
     return Rhythm(active, rest, band, assumptions)
+
+
+def prepare_steady_state(
+    inst: mne.BaseEpochs | mne.Evoked,
+    freqs: float | Sequence[float],
+    tmin: float | None,
+    tmax: float | None,
+) -> Response:
+    """Choose the samples of a phase-locked response, with a window as for an average."""
+    if isinstance(inst, mne.BaseEpochs | mne.Evoked):
+        tmin, tmax = check_window(inst.times, inst.info["sfreq"], tmin, tmax)
+    return prepare_response(inst, freqs, tmin, tmax)
+
+
+def check_one_question(freqs: Any, *band: Any) -> None:
+    """Refuse frequencies of a steady state beside a band or its control."""
+    if freqs is not None and any(value is not None for value in band):
+        raise ValueError(
+            "freqs asks for a steady state, and a band or a control for a change of power. Leave "
+            "out one."
+        )
 
 
 def check_rhythm_options(options: dict[str, Any], **unused: Any) -> None:
@@ -94,31 +114,33 @@ def check_rhythm_options(options: dict[str, Any], **unused: Any) -> None:
     ]
     if names:
         raise ValueError(
-            f"The fit of a band takes no {' or '.join(names)}: it runs the evidence search, and "
-            "finds the noise in the two conditions. Leave that out, or leave out the band."
+            f"The fit of a band takes no {' or '.join(names)}, nor does that of a steady state: "
+            "they run the evidence search, and find the noise in the data. Leave that out."
         )
 
 
 def fit_rhythm(
-    rhythm: Rhythm,
+    rhythm: Rhythm | Response,
     fwd: mne.Forward,
     subjects_dir: Path | None,
     rank: str | dict[str, int] | None,
     options: dict[str, Any],
     artifacts: Artifacts | None,
-) -> OscillationFit:
+) -> HierarchicalFit:
     """Fit a prepared rhythm. ``subjects_dir`` serves to divide a forward that has no divisions."""
     question = check_question(
         fwd, options.get("model_error", MODEL_ERROR), options.get("deep_threshold", DEEP_THRESHOLD)
     )
-    active = rhythm.active
-    control = rhythm.control
-    conditions = read_conditions(
-        active.inst, control.inst, fwd, *rhythm.band, windows=(active.window, control.window)
-    )
-    fit = fit_conditions(
-        conditions, fwd, question, rank=rank, artifacts=artifacts, subjects_dir=subjects_dir
-    )
+    shared: dict[str, Any] = dict(rank=rank, artifacts=artifacts, subjects_dir=subjects_dir)
+    fit: HierarchicalFit
+    if isinstance(rhythm, Response):
+        fit = fit_response(rhythm, fwd, question, **shared)
+    else:
+        active, control = rhythm.active, rhythm.control
+        conditions = read_conditions(
+            active.inst, control.inst, fwd, *rhythm.band, windows=(active.window, control.window)
+        )
+        fit = fit_conditions(conditions, fwd, question, **shared)
     warn_of(fit)
     return fit
 

@@ -94,7 +94,7 @@ def test_a_cached_file_that_another_worker_has_open(study, run, recordings, tmp_
     monkeypatch.setattr(os, "replace", as_on_windows)
     monkeypatch.setattr(_atomic, "_WAITS", ())
     assert not run(recordings[4:5], folder, template="a", resume=False).failures
-    assert refused == {"src", "fwd", "morph"}
+    assert refused == {"template", "sources", "fields", "morph"}
 
 
 def test_a_folder_that_cannot_be_made(recordings, tmp_path):
@@ -120,4 +120,4 @@ def test_data_files_are_told_by_their_content(run, recordings, tmp_path):
     listed = [replace(first, condition=name, data=tmp_path / file) for name, file in files.items()]
     failures = run(listed, tmp_path / "study", on_failure="ignore").failures
     assert list(failures) == [("a", "raw"), ("a", "second")]
-    assert "it holds raw data" in failures["a", "raw"] and "truncated" in failures["a", "second"]
+    assert "no event 'raw'" in failures["a", "raw"] and "truncated" in failures["a", "second"]

@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import mne_deepsrc as ds
+from mne_deepsrc.head import _plan
+from mne_deepsrc.io import _cache
 from mne_deepsrc.study import _subject
 
 from .. import tiny_head as tiny
@@ -39,12 +41,13 @@ def calls(monkeypatch):
         op="make_hierarchical_operator", fit="fit_hierarchical_sp", morph="Morpher",
     )  # fmt: skip
     for step, name in steps.items():
+        module = _plan if step in ("src", "fwd") else _subject
 
-        def counted(*args, step=step, function=getattr(_subject, name), **kwargs):  # noqa: B008
+        def counted(*args, step=step, function=getattr(module, name), **kwargs):  # noqa: B008
             seen.append(step)
             return function(*args, **kwargs)
 
-        monkeypatch.setattr(_subject, name, counted)
+        monkeypatch.setattr(module, name, counted)
     return seen
 
 
@@ -59,6 +62,12 @@ def test_a_rerun_computes_nothing(study, run, recordings, folder, calls):
     assert statuses(again) == "rrrrrr" and not calls
     assert_same_rows(again, study)
     assert statuses(run(recordings[:1], folder, resume=False)) == "c"
+    assert calls == ["src", "fwd", "op", "fit"]
+
+
+def test_other_code_computes_everything_again(run, recordings, folder, calls, monkeypatch):
+    monkeypatch.setattr(_cache, "_code", lambda layers: "another release")
+    assert statuses(run(recordings[:1], folder)) == "c"
     assert calls == ["src", "fwd", "op", "fit"]
 
 
@@ -126,7 +135,7 @@ def test_changed_files_are_noticed_by_content(run, recordings, tiny_subjects, fo
 
     recordings[0].data.save(fname)
     first = rerun()
-    assert statuses(first) == "cr"
+    assert statuses(first) == "cc"  # a fit records where its anatomy is
     recordings[0].data.save(fname, overwrite=True)
     assert statuses(rerun()) == "rr"
     recordings[1].data.save(fname, overwrite=True)
@@ -148,7 +157,7 @@ def test_damaged_and_missing_files_are_computed_again(study, run, recordings, fo
     for pattern in (
         "recordings/a-*/deep-*-fit.h5",
         "recordings/a-*/none-*-fit-receipt.h5",
-        "cache/fwd*",
+        "cache/fields*",
     ):
         for path in folder.glob(pattern):
             path.write_bytes(path.read_bytes()[:1000])
@@ -165,7 +174,7 @@ def test_an_interrupted_run_resumes(study, run, recordings, tmp_path, monkeypatc
         return ds.setup_hierarchical_source_space(subject, *args, **kwargs)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_subject, "setup_hierarchical_source_space", stop_at_b)
+        patch.setattr(_plan, "setup_hierarchical_source_space", stop_at_b)
         run(recordings, tmp_path)
     again = run(recordings, tmp_path)
     assert statuses(again) == "rrrccc"
