@@ -30,7 +30,7 @@ def biosemi_labels(names: list[str]) -> tuple[str, dict[str, str]] | None:
     rows = {}
     for name in names:
         # Recordings of several boxes put the box's number first.
-        found = re.fullmatch(r"(?:\d-)?([a-h])(\d\d?)", site_name(name))
+        found = re.fullmatch(r"([a-h])(\d\d?)", site_name(re.sub(r"^\d-", "", name)))
         if found and 1 <= int(found[2]) <= _BANK:
             rows[name] = _BANK * (ord(found[1]) - ord("a")) + int(found[2]) - 1
     size = next(size for size in _BIOSEMI if size > max(rows.values(), default=0))

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 import mne
@@ -25,7 +26,7 @@ Rows = dict[int, list[str]]
 
 
 def read_electrodes(path: Path) -> mne.channels.DigMontage | dict[str, str]:
-    """Return the positions in a file, or the site of each channel if it has two columns."""
+    """Return the positions in a file, or the site of each channel if that is what it gives."""
     with reading(path, "a file of electrodes", _REMEDY):
         if path.name.endswith((".fif", ".fif.gz")):
             return mne.channels.read_dig_fif(path)
@@ -33,9 +34,9 @@ def read_electrodes(path: Path) -> mne.channels.DigMontage | dict[str, str]:
             size = dict(head_size=None) if path.suffix.lower() == ".elc" else {}
             return mne.channels.read_custom_montage(path, **size)
         try:
-            rows = _rows(read_text(path))
-            if max(map(len, rows.values()), default=0) == 2:
-                return _named({n: row for n, row in rows.items() if len(row) == 2}, 0, 1)
+            rows = _rows(unicodedata.normalize("NFKC", read_text(path)))
+            if sites := _sites(rows):
+                return sites
             if "theta" in " ".join(next(iter(rows.values()), [])).lower() and not _header(rows):
                 return mne.channels.read_custom_montage(path)
             return make_montage(_positions(rows))
@@ -95,6 +96,19 @@ def _header(rows: Rows) -> tuple[int, int, list[int]] | None:
             others = [column for column in range(len(words) + 1) if column not in axes]
             return number, (named or others)[0], axes
     return None
+
+
+def _sites(rows: Rows) -> dict[str, str]:
+    """Return each channel's site, if the table has just two columns or names those two."""
+    for number, row in rows.items() if _header(rows) is None else ():
+        words = [field.lower() for field in row]
+        if "channel" in words and "site" in words:
+            columns = words.index("channel"), words.index("site")
+            body = {n: r for n, r in rows.items() if n > number and len(r) > max(columns)}
+            return _named(body, *columns)
+    if max(map(len, rows.values()), default=0) != 2:
+        return {}
+    return _named({n: row for n, row in rows.items() if len(row) == 2}, 0, 1)
 
 
 def _positions(rows: Rows) -> dict[str, Array]:

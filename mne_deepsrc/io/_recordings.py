@@ -82,10 +82,26 @@ def _read_eeglab(path: Path) -> Content:
 
 
 def _read_egi(path: Path) -> Content:
-    categories = path / "categories.xml"
-    if categories.is_file() and b"#seg" in categories.read_bytes():  # only averages count segments
-        return mne.read_evokeds_mff(path)
-    return _read_raw(path)
+    """Read averages, segments or continuous data. MNE alone would not know the stimulus's time."""
+    from mffpy import Reader
+
+    if not (path / "categories.xml").is_file():
+        return _read_raw(path)
+    categories = Reader(str(path)).categories.categories
+    segments = [(name, s) for name, own in categories.items() for s in own if s["status"] != "bad"]
+    if all("#seg" in (segment.get("keys") or {}) for _, segment in segments):  # a count of trials
+        evokeds = mne.read_evokeds_mff(path)
+        for evoked in evokeds:
+            segment = categories[evoked.comment][0]
+            evoked.shift_time(1e-6 * (segment["beginTime"] - segment["evtBegin"]), relative=False)
+        return evokeds
+    raw = _read_raw(path)
+    sfreq, first = raw.info["sfreq"], segments[0][1]
+    codes = {name: code for code, name in enumerate(dict(segments), 1)}
+    events = sorted([round(1e-6 * sfreq * s["evtBegin"]), 0, codes[name]] for name, s in segments)
+    tmin, end = (1e-6 * (first[edge] - first["evtBegin"]) for edge in ("beginTime", "endTime"))
+    span = dict(tmin=tmin, tmax=end - 1 / sfreq, baseline=None, reject_by_annotation=False)
+    return mne.Epochs(raw, np.array(events), codes, **span)
 
 
 def _read_fieldtrip(path: Path) -> Content:
@@ -99,6 +115,7 @@ def _read_fieldtrip(path: Path) -> Content:
         for name in averages:
             evokeds.append(mne.read_evoked_fieldtrip(path, _header(found[name]), name, name))
             evokeds[-1].nave = max(int(np.median(found[name].get("dof", 1))), 1)
+            evokeds[-1].shift_time(found[name]["time"][0], relative=False)  # MNE starts it at 0
         return evokeds
     names = [name for name, value in found.items() if "trial" in value]
     if len(names) != 1:

@@ -48,7 +48,7 @@ def combine_runs(runs: list[Any]) -> Combined:
         notes += said
     picks = [first.ch_names.index(name) for name in names]
     info = with_bads(mne.pick_info(first.info, picks, verbose="error"), bads)
-    data = [run.get_data(names, verbose="error") for run in runs]
+    data = [run.get_data(names) for run in runs]
     if isinstance(first, mne.Evoked):
         counts = np.array([run.nave for run in runs])
         mean = np.average(data, axis=0, weights=counts)

@@ -30,7 +30,7 @@ def read_montage(montage: Montage | None) -> _Resolved:
     check_type("montage", montage, (str, os.PathLike), "Give a DigMontage, a dict, or a name.")
     known = mne.channels.get_builtin_montages()
     if montage in known:
-        return mne.channels.make_standard_montage(montage, verbose="error")
+        return mne.channels.make_standard_montage(montage)
     if not (path := Path(montage).expanduser()).exists():
         raise FileNotFoundError(
             f"montage is neither a file nor one of MNE's montages: {str(montage)!r}."
@@ -56,7 +56,8 @@ def apply_montage(inst: Any, montage: _Resolved) -> Any:
     inst = inst.copy()
     if isinstance(montage, dict):
         new = _match(names, montage)
-        _check_count(new, names[:1], list(montage))
+        # The other channels may be named after their sites already.
+        _check_count(new, names, list(montage), 1)
         for ch in inst.info["chs"]:
             if ch["ch_name"] in new:
                 ch["loc"][:3] = float("nan")
@@ -64,7 +65,7 @@ def apply_montage(inst: Any, montage: _Resolved) -> Any:
         return inst.rename_channels(new, verbose="error")
     content = montage.get_positions()
     places = _match(names, content["ch_pos"])
-    _check_count(places, names, montage.ch_names)
+    _check_count(places, names, montage.ch_names, max(_MOST * len(names), 1))
     if missing := [name for name in names if name not in places and name not in inst.info["bads"]]:
         warn(f"The montage has no position for {some(missing, 12)}, which were left out.")
         inst.info["bads"] = [*inst.info["bads"], *missing]
@@ -84,8 +85,10 @@ def _match(names: list[str], labelled: Mapping[str, Any]) -> dict[str, Any]:
     return found | {name: labelled[name] for name in names if name in labelled}
 
 
-def _check_count(found: Mapping[str, Any], names: list[str], labels: list[str]) -> None:
-    if len(found) < max(_MOST * len(names), 1):
+def _check_count(
+    found: Mapping[str, Any], names: list[str], labels: list[str], fewest: float
+) -> None:
+    if len(found) < fewest:
         raise ValueError(
             f"The montage names only {len(found)} of the EEG channels. The data have "
             f"{some(names)}, and the montage has {some(labels)}. Give the montage of this cap."

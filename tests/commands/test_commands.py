@@ -1,5 +1,6 @@
 """The command line, as a user runs it."""
 
+import io
 import re
 import subprocess
 import sys
@@ -223,3 +224,24 @@ def test_the_real_auditory_recording(real_data):
     assert not fit.deep_structures
     stc = mne.read_source_estimate("sample-deepsrc-stc.h5")
     assert stc.surface().data.any() and not stc.volume().data.any()
+
+
+def test_raw_data_are_filtered_placed_and_cut(tmp_path):
+    names = [f"EEG {name}-REF" for name in mne.channels.make_standard_montage("biosemi16").ch_names]
+    data = np.random.default_rng(0).normal(0, 1e-6, (16, 4000))
+    raw = mne.io.RawArray(data, mne.create_info(names, 100.0, "eeg"))
+    raw.set_annotations(mne.Annotations(np.arange(2, 38), 0, ["tone", "flash"] * 18)).save(
+        "a_raw.fif"
+    )
+    words = "localize a_raw.fif --condition tone --highpass 1 --tmax 0.7 --montage biosemi16"
+    data = read_data(make_parser().parse_args(words.split()))
+    events = mne.events_from_annotations(raw, dict(tone=1))[0]
+    expected = mne.Epochs(raw.filter(1, None), events, tmin=-0.2, tmax=0.7).average()
+    assert_allclose(data.evoked.data, expected.data, atol=1e-12)
+    assert data.evoked.nave == 18 and data.evoked.info["chs"][7]["loc"][2] > 0.1  # Cz
+
+
+def test_a_name_outside_the_code_page_is_printed(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert main(["localize", "Łukasz-ave.fif"]) == 1
+    assert b"no file \\u0141ukasz-ave.fif" in sys.stderr.buffer.getvalue()

@@ -206,3 +206,8 @@ def test_what_fif_keeps_is_still_usable(kind, head, tmp_path):
     ours, theirs = (stc.as_volume(f["src"], mri_resolution=True) for f in (plain, fwd))
     assert_allclose(ours.affine, theirs.affine, atol=1e-3)
     assert_allclose(ours.get_fdata(), theirs.get_fdata(), atol=1e-5 * stc.data.max())
+
+
+@every_reader
+def test_one_call_reads_every_kind(reader, format_v1):
+    assert_same(ds.read(format_v1 / FILES[reader]), getattr(ds, reader)(format_v1 / FILES[reader]))
