@@ -1,6 +1,6 @@
 """MNE source estimates from the currents of a few points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import mne
 import numpy as np
@@ -34,6 +34,8 @@ class SourceLayout(Storable, kind="source layout"):
     mri_head_t : array, shape (4, 4)
     subjects_dir : str | None
         Where the subject was when the source space was made, if that recorded it.
+    sensors : dict
+        The positions of the "eeg" and "meg" sensors as the forward has them, in the head frame.
     """
 
     kind: str
@@ -44,6 +46,7 @@ class SourceLayout(Storable, kind="source layout"):
     normals: Array
     mri_head_t: Array
     subjects_dir: str | None = None
+    sensors: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_forward(cls, fwd: mne.Forward) -> "SourceLayout":
@@ -68,6 +71,7 @@ class SourceLayout(Storable, kind="source layout"):
             fwd["source_nn"].copy() if mne.forward.is_fixed_orient(fwd) else np.vstack(normals),
             fwd["mri_head_t"]["trans"].copy(),
             recorded_subjects_dir(src),
+            _placed_sensors(fwd["info"]),
         )
 
     def check_pick_ori(self, pick_ori: str | None) -> None:
@@ -134,3 +138,15 @@ class SourceLayout(Storable, kind="source layout"):
         vector = "Vector" if data.ndim == 3 else ""
         cls = getattr(mne, f"{prefix}{vector}SourceEstimate")
         return cls(data, [v.copy() for v in self.vertices], tmin, tstep, self.subject)
+
+
+def _placed_sensors(info: mne.Info) -> dict[str, Array]:
+    """Return the positions that are known of each kind of sensor, in the head frame."""
+    sensors = {}
+    kinds = ("eeg", FIFF.FIFFV_EEG_CH, np.eye(4)), ("meg", FIFF.FIFFV_MEG_CH, info["dev_head_t"])
+    for name, kind, to_head in kinds:
+        places = np.reshape([ch["loc"][:3] for ch in info["chs"] if ch["kind"] == kind], (-1, 3))
+        places = places[np.isfinite(places).all(axis=1) & places.any(axis=1)]
+        if len(places) and to_head is not None:
+            sensors[name] = mne.transforms.apply_trans(to_head, np.unique(places, axis=0))
+    return sensors
