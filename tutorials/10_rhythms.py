@@ -5,9 +5,9 @@ Rhythms: eyes closed against eyes open
 *Where does a rhythm grow, and is any of it deep?*
 
 When the eyes close, the alpha rhythm of the visual cortex grows several times stronger. It is
-locked to no stimulus, so there is nothing to average. :func:`mne_deepsrc.fit_oscillation` compares
-the power of a band in two conditions instead. The right answer here is posterior cortex, and no
-deep source.
+locked to no stimulus, so there is nothing to average. Given a band, :func:`mne_deepsrc.localize`
+compares its power in two conditions instead, as :func:`mne_deepsrc.fit_oscillation` does for a
+forward of your own. The right answer here is posterior cortex, and no deep source.
 """
 
 # %%
@@ -27,9 +27,6 @@ import numpy as np
 import mne_deepsrc as ds
 
 mne.set_log_level("warning")
-folder = ds.datasets.make_template_subject()
-subject, subjects_dir = folder.name, folder.parent
-bem = ds.datasets.make_template_bem()
 
 
 def read_recording(name):
@@ -46,6 +43,7 @@ def read_recording(name):
 
 
 def simulate_stand_in(current, rng):
+    folder, bem = ds.datasets.make_template_subject(), ds.datasets.make_template_bem()
     info = ds.datasets.make_template_info(meg=None, sfreq=160.0)
     alpha = mne.filter.filter_data(np.random.default_rng(rng).normal(size=(2, 9600)), 160, 9, 11)
     sources = [
@@ -53,7 +51,7 @@ def simulate_stand_in(current, rng):
         for x, course in zip((-0.015, 0.015), alpha)
     ]
     evoked, _ = ds.simulate_sources(
-        info, "fsaverage", bem, sources, subject=subject, subjects_dir=subjects_dir,
+        info, "fsaverage", bem, sources, subject=folder.name, subjects_dir=folder.parent,
         noise_cov=ds.datasets.make_template_covariance(info), rng=rng,
     )  # fmt: skip
     return mne.io.RawArray(evoked.data, evoked.info)
@@ -86,32 +84,31 @@ legend = ax.legend()
 # ------
 # The data need no filter and no noise covariance: what the two conditions share is the noise.
 
-src = ds.setup_hierarchical_source_space(subject, subjects_dir)
-fwd = ds.make_division_forward(eyes_closed.info, "fsaverage", src, bem)
-fit = ds.fit_oscillation(eyes_closed, eyes_open, fwd, fmin=8, fmax=13)
-fit.subjects_dir = str(subjects_dir)  # where the names of the gyri are read
+fit = ds.localize(eyes_closed, control=eyes_open, fmin=8, fmax=13)
 print(fit.summary())
 
-fig = ds.viz.plot_estimate(fit, subjects_dir=subjects_dir, show=False)
+fig = ds.viz.plot_estimate(fit, show=False)
 title = fig.suptitle(kind)
 
 # %%
 # A band has no time course, so the figure gives one value for each source: the amplitude of a
 # sinusoid with its change of power. The summary says whether that is a rise or a fall.
 #
-# The estimate is the change of power, and is negative where the power falls. The head is a template
-# and the electrodes were not digitised, so trust the lobe and not the gyrus.
+# The rise is spread over several sources in the back of the brain. The head is a template and the
+# electrodes were not digitised, so trust the lobe, and neither the gyrus nor the order of the
+# sources. ``fit.to_stc()`` has the change of power at every point, negative where it falls. Its
+# largest point need not lie in the strongest source, since a wide source shares its power among
+# many points.
 
-power = fit.to_stc()
-x, y, z = 1000 * fit.divisions.positions[power.data.argmax()]
-print(f"The largest rise is at ({x:.0f}, {y:.0f}, {z:.0f}) mm.")
+strongest = fit.to_data_frame().nlargest(1, "power_change_nAm2").iloc[0]
+place = ", ".join(f"{strongest[f'mni_{axis}_mm']:.0f}" for axis in "xyz")
+print(f"The source with the largest rise: {strongest.label} at MNI ({place}) mm.")
 
 # %%
 # Follow a source in time
 # -----------------------
 # The fit is also a spatial filter. Give it data that are filtered to the band.
 
-strongest = fit.to_data_frame().nlargest(1, "power_change_nAm2").iloc[0]
 fig, ax = plt.subplots(figsize=(6, 3), layout="constrained")
 for name, raw in (("Eyes closed", eyes_closed), ("Eyes open", eyes_open)):
     piece = raw.copy().filter(8, 13).crop(20, 25)
