@@ -5,6 +5,7 @@ from ._divisions import plot_patches as plot_patches
 from ._estimate import plot_estimate as plot_estimate
 from ._evidence import plot_evidence as plot_evidence
 from ._group import plot_group_evidence as plot_group_evidence
+from ._head import plot_head as plot_head
 from ._model_comparison import plot_model_comparison as plot_model_comparison
 from ._report import add_to_report as add_to_report
 from ._resolution import plot_detection_limits as plot_detection_limits
@@ -15,3 +16,5 @@ from ._tissues import plot_tissues as plot_tissues
 from .overview._brain import plot_glass_brain as plot_glass_brain
 from .overview._sensors import plot_sensor_fit as plot_sensor_fit
 from .overview._timeline import plot_timeline as plot_timeline
+from .viewer._view import EstimateView as EstimateView
+from .viewer._view import view_estimate as view_estimate

@@ -1,11 +1,14 @@
 """Colours, axes and anatomical slices that all figures share."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
 from mne.transforms import apply_trans
 from scipy import ndimage
@@ -18,6 +21,13 @@ from ..source_space._places import structure_label as structure_label
 # Okabe and Ito's colours, which stay distinct under every common colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
 CORTEX_COLOR, DEEP_COLOR = PALETTE[:2]
+# The middle of a scale of even lightness. Its black and white ends would vanish on gray anatomy.
+CURRENT_COLORMAP = ListedColormap(colormaps["inferno"](np.linspace(0.35, 0.93, 128)))
+LINE_COLORS = (*PALETTE[:6], "0.35")
+CREDIBLE = to_rgba(PALETTE[5], 0.55)
+DIFFUSE = to_rgba(PALETTE[2], 0.35)
+# Two columns of so many characters fit above the time courses.
+_LEGEND_WIDTH = 30
 # For each view: the MRI axis across the slice, then the horizontal and the vertical one.
 VIEWS = dict(sagittal=(0, 1, 2), coronal=(1, 0, 2), axial=(2, 0, 1))
 _ENDS = (("L", "R"), ("P", "A"), ("I", "S"))
@@ -95,6 +105,16 @@ def check_position(pos: Any) -> Array:
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
     return text.replace("$", r"\$")
+
+
+def source_color(index: int) -> str:
+    """Return the colour that a source has in every figure."""
+    return LINE_COLORS[index % len(LINE_COLORS)]
+
+
+def legend_entry(index: int, name: str, width: int = _LEGEND_WIDTH) -> str:
+    """Return a source's number and name, on more lines if the name is long."""
+    return literal(textwrap.fill(f"{index + 1}  {name}", width, subsequent_indent="    "))
 
 
 def label_slice(ax: Axes, view: str, level: float) -> None:

@@ -109,10 +109,6 @@ class Cortex:
             ax.text(x, y, name, ha="center", va="bottom", fontsize="small", color="0.25")
         ax.set_axis_off()
 
-    def has_room_above(self, x: int, y: int) -> bool:
-        """Tell whether a label above this place would lie on the cortex, clear of the names."""
-        return bool(self.painter.inside[max(0, y - _PIXELS // 5) : y, x].all())
-
     def locate(self, point: int) -> tuple[int, int]:
         """Return the (x, y) in the drawing that is nearest to a source point."""
         distance = ((self._pixels - self._points[point]) ** 2).sum(axis=-1)

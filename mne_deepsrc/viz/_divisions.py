@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from .._utils.checks import check_option, check_type
+from .._utils.heads import forward_of
 from .._utils.typing import Array, PathLike
+from ..head._head import Head
 from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..source_space._divisions import Divisions, get_divisions
@@ -31,7 +33,7 @@ _MARGIN = 14.0
 
 
 def plot_patches(
-    src: mne.SourceSpaces | mne.Forward | HierarchicalOperator | Divisions,
+    src: mne.SourceSpaces | mne.Forward | Head | HierarchicalOperator | Divisions,
     *,
     subjects_dir: PathLike | None = None,
     levels: int | Sequence[int] | None = None,
@@ -44,7 +46,7 @@ def plot_patches(
 
     Parameters
     ----------
-    src : mne.SourceSpaces | mne.Forward | HierarchicalOperator | Divisions
+    src : mne.SourceSpaces | mne.Forward | Head | HierarchicalOperator | Divisions
         Whose patches to show.
     subjects_dir : path-like | None
         FreeSurfer's subjects folder. None is that of a fit, or else ``SUBJECTS_DIR``.
@@ -88,7 +90,7 @@ def plot_patches(
 
 
 def plot_deep_divisions(
-    src: mne.SourceSpaces | mne.Forward | HierarchicalOperator | Divisions,
+    src: mne.SourceSpaces | mne.Forward | Head | HierarchicalOperator | Divisions,
     *,
     subjects_dir: PathLike | None = None,
     structures: Any = "deep",
@@ -101,7 +103,7 @@ def plot_deep_divisions(
 
     Parameters
     ----------
-    src : mne.SourceSpaces | mne.Forward | HierarchicalOperator | Divisions
+    src : mne.SourceSpaces | mne.Forward | Head | HierarchicalOperator | Divisions
         Whose divisions to show.
     subjects_dir : path-like | None
         FreeSurfer's subjects folder. None is that of a fit, or else ``SUBJECTS_DIR``.
@@ -179,6 +181,7 @@ def point_labels(divisions: Divisions, rows: Array) -> Array:
 
 
 def _as_divisions(src: Any, subjects_dir: PathLike | None) -> Divisions:
+    src = forward_of(src)
     holders = (HierarchicalOperator, HierarchicalFit)
     check_type("src", src, (mne.SourceSpaces, mne.Forward, Divisions, *holders))
     if isinstance(src, Divisions):

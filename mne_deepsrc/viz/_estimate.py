@@ -6,10 +6,10 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import colormaps, patheffects
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize, to_rgba
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy.spatial import KDTree
@@ -17,22 +17,28 @@ from scipy.spatial import KDTree
 from .._utils.checks import check_type
 from .._utils.typing import Array, PathLike
 from ..simulation._truth import SimulationTruth
-from ._common import PALETTE, VIEWS, check_position, finish, get_axes, literal
+from ._common import (
+    CREDIBLE,
+    CURRENT_COLORMAP,
+    DIFFUSE,
+    LINE_COLORS,
+    VIEWS,
+    check_position,
+    finish,
+    get_axes,
+    legend_entry,
+    literal,
+    source_color,
+)
 from ._cortex import Cortex
 from ._paint import Painter, Slices, borders
-from ._scene import MAX_COURSES, Scene, anatomy_folder, make_scene
+from ._scene import MAX_COURSES, Scene, anatomy_folder, lacks_anatomy, make_scene
+from .overview._brain import draw_view
 
-# The middle of a scale of even lightness. Its black and white ends would vanish on gray anatomy.
-_COLORMAP = ListedColormap(colormaps["inferno"](np.linspace(0.35, 0.93, 128)))
-_LINE_COLORS = (*PALETTE[:6], "0.35")
 # Anatomy (mm) shown around the sources; enough for a skull, or to recognise a lone structure.
 _MARGIN, _NARROWEST = 12.0, 110.0
 # A source is marked in a slice within this distance (mm), about the radius of a division.
 _NEAR = 7.0
-# Two columns of so many characters fit above the time courses.
-_LEGEND_WIDTH = 30
-CREDIBLE = to_rgba(PALETTE[5], 0.55)
-_DIFFUSE = to_rgba(PALETTE[2], 0.35)
 _TRUE: dict[str, Any] = dict(
     marker="o",
     markersize=24,
@@ -67,13 +73,14 @@ def plot_estimate(
     ----------
     estimate : HierarchicalFit | SparsePriorsFit | source estimate
         A fit, or any of MNE's surface, volume or mixed estimates, scalar or vector.
-    src : mne.SourceSpaces | mne.Forward | operator | None
+    src : mne.SourceSpaces | mne.Forward | Head | operator | None
         What a source estimate was made with; an operator may be hierarchical, for random sampling,
         or MNE's inverse operator. A fit needs none.
     subject : str | None
         The FreeSurfer subject, for source points that name none, such as those drawn in a BEM.
     subjects_dir : path-like | None
-        FreeSurfer's subjects folder. None is that of a fit, or else ``SUBJECTS_DIR``.
+        FreeSurfer's subjects folder. None is that of a fit or a head, or else ``SUBJECTS_DIR``. If
+        a fit's subject is in neither, it is drawn from its source points alone.
     time : float | None
         The time that the maps show, in s. None shows each point's largest value at any time.
     pos : array, shape (3,) | None
@@ -121,28 +128,32 @@ def plot_estimate(
     give the net current; magnitudes have no direction, so their sum exceeds it on folded cortex.
     Statistics such as dSPM, and the estimates of random sampling, are shown at the maximum itself.
     """
-    subjects_dir = anatomy_folder(estimate, subjects_dir)
+    is_lost = subject is None and lacks_anatomy(estimate, subjects_dir)
+    subjects_dir = anatomy_folder(estimate, subjects_dir) or anatomy_folder(src, None)
     scene = make_scene(estimate, src, time, threshold, unit, subjects_dir)
     if subject is not None and scene.subject not in (None, subject):
         raise ValueError(f"The estimate is of {scene.subject!r}, not of {subject!r}. Morph it.")
     scene.subject = scene.subject or subject
     if truth is not None:
         check_type("truth", truth, SimulationTruth, "Make it with simulate_sources.")
-    slices = make_slices(scene, pos, image, subjects_dir)
+    slices = make_slices(scene, pos, None if is_lost and image == "T1.mgz" else image, subjects_dir)
     cortex = None
-    if scene.n_surfaces:
+    has_cortex = scene.n_surfaces > 0
+    if has_cortex and not is_lost:
         if scene.subject is None:
             raise ValueError("The source space names no subject. Pass subject.")
         cortex = Cortex(scene.subject, subjects_dir, scene.vertices[:2], surface, views)
     if axes is None:
-        top = 3.5 + 0.9 * max(0, np.size(views) - 2) if cortex else 2.6
+        top = 3.5 + 0.9 * max(0, np.size(views) - 2) if has_cortex else 2.6
         fig = plt.figure(figsize=(10.5, top + 3.4), layout="constrained")
         grid = fig.add_gridspec(2, 1, height_ratios=(top, 3.4))
-        rows = [grid[row].subgridspec(1, n) for row, n in enumerate((2 if cortex else 1, 3))]
+        rows = [grid[row].subgridspec(1, n) for row, n in enumerate((2 if has_cortex else 1, 3))]
         axes = [fig.add_subplot(row[n]) for row in rows for n in range(row.ncols)]
-    fig, axes = get_axes(axes, (1, 5 if cortex else 4), (0, 0))
+    fig, axes = get_axes(axes, (1, 5 if has_cortex else 4), (0, 0))
     if cortex:
         _draw_cortex(axes[0], scene, cortex, truth)
+    elif has_cortex:
+        draw_view(axes[0], "axial", scene)
     if len(scene.times) == 1 and scene.sources:
         _draw_bars(axes[-4], scene)
     else:
@@ -179,7 +190,7 @@ def _shows_volume(scene: Scene) -> bool:
 
 def _scale(scene: Scene, cortex: bool) -> ScalarMappable:
     top = scene.top(cortex)
-    return ScalarMappable(Normalize(scene.threshold * top, top), _COLORMAP)
+    return ScalarMappable(Normalize(scene.threshold * top, top), CURRENT_COLORMAP)
 
 
 def _colors(values: Array, scale: ScalarMappable) -> Array:
@@ -192,52 +203,55 @@ def _draw_colorbar(ax: Axes, scene: Scene, cortex: bool) -> None:
     if not scene.amplitude.any():
         return
     part = "Cortex" if cortex else "Deep" if scene.n_surfaces else "Volume"
-    when = "peak" if scene.time is None else f"{1000 * scene.time:.4g} ms"
+    when = scene.moment if scene.time is None else f"{1000 * scene.time:.4g} ms"
     label = literal(f"{part}, {when} ({scene.unit}{' per point' * (scene.unit == 'nAm')})")
     bar = ax.inset_axes((1.03, 0.1, 0.04 if ax.axison else 0.025, 0.8))
     ax.figure.colorbar(_scale(scene, cortex), cax=bar, label=label)
 
 
-def source_color(index: int) -> str:
-    """Return the colour that a source has in every figure."""
-    return _LINE_COLORS[index % len(_LINE_COLORS)]
+def _number(ax: Axes, places: dict[int, Any], distance: float, top: float = 0.0) -> None:
+    """Point at sources with their numbers, which keep inside the panel and clear of each other.
 
-
-def legend_entry(index: int, name: str) -> str:
-    """Return a source's number and name, on more lines if the name is long."""
-    return literal(textwrap.fill(f"{index + 1}  {name}", _LEGEND_WIDTH, subsequent_indent="    "))
-
-
-def _number(ax: Axes, index: int, place: Any, above: bool = True) -> None:
-    """Point at a source with its number, in the colour of its time course."""
-    color = source_color(index)
-    ax.annotate(
-        str(index + 1),
-        tuple(place),
-        (25 if index % 2 else -25, 20 if above else -20),
-        textcoords="offset points",
-        ha="center",
-        va="center",
-        fontsize="small",
-        bbox=dict(boxstyle="circle,pad=0.2", facecolor="white", edgecolor=color, linewidth=1.6),
-        arrowprops=dict(arrowstyle="-", color=color, shrinkA=0, shrinkB=7, linewidth=1.2),
-    )
+    ``distance`` is a share of the panel's width. The share ``top`` of its height stays free.
+    """
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    reach = distance * np.ptp(limits[0])
+    limits[1, 1] -= top * (limits[1, 1] - limits[1, 0])
+    low, high = limits.min(axis=1) + 0.4 * reach, limits.max(axis=1) - 0.4 * reach
+    angles = np.radians(np.arange(45, 405, 30))
+    ring = reach * np.c_[np.cos(angles), np.sin(angles)]
+    taken = [np.asarray(place, float) for place in places.values()]
+    for index, place in places.items():
+        spots = (place + np.vstack([ring, 1.6 * ring])).clip(low, high)
+        # The first spot with enough room, or else that with the most.
+        taken.append(spots[KDTree(taken).query(spots)[0].clip(max=0.8 * reach).argmax()])
+        color = source_color(index)
+        ax.annotate(
+            str(index + 1),
+            tuple(place),
+            tuple(taken[-1]),
+            ha="center",
+            va="center",
+            fontsize="small",
+            bbox=dict(boxstyle="circle,pad=0.2", facecolor="white", edgecolor=color, linewidth=1.6),
+            arrowprops=dict(arrowstyle="-", color=color, shrinkA=0, shrinkB=5, linewidth=1.2),
+        )
 
 
 def _draw_cortex(ax: Axes, scene: Scene, cortex: Cortex, truth: SimulationTruth | None) -> None:
     rgba = _colors(cortex.painter.values(scene.amplitude), _scale(scene, True))
     if scene.diffuse is not None:
         strong = cortex.painter.values(scene.diffuse) > scene.diffuse.max() / 2
-        rgba[strong & (rgba[..., 3] == 0)] = _DIFFUSE
+        rgba[strong & (rgba[..., 3] == 0)] = DIFFUSE
     cortex.draw(ax, rgba)
     points, active = scene.positions[scene.on_cortex], scene.amplitude[scene.on_cortex] > 0
     # A folded source's centre may lie nearer to another bank, so only active points count.
-    rows = np.flatnonzero(active)
+    rows, places = np.flatnonzero(active), {}
     for index, source in enumerate(scene.sources[:MAX_COURSES]):
         if source.on_cortex and len(rows):
             nearest = rows[np.linalg.norm(points[rows] - source.pos, axis=1).argmin()]
-            place = cortex.locate(nearest)
-            _number(ax, index, place, cortex.has_room_above(*place))
+            places[index] = cortex.locate(nearest)
+    _number(ax, places, 0.075, top=0.06)  # the views' names stand at the top
     for row in () if truth is None else np.flatnonzero(~truth.is_deep):
         assert truth is not None
         own = truth.points[row]
@@ -270,9 +284,12 @@ def draw_slices(
             rgba = np.where(colors[..., 3:] > 0, colors, rgba)
         slices.overlay(ax, view, rgba)
         level = slices.centre[across]
-        for index, source in enumerate(scene.sources[:MAX_COURSES]):
-            if abs(source.pos[across] - level) <= _NEAR and source.on_cortex != deep_shown:
-                _number(ax, index, source.pos[plane])
+        places = {
+            index: source.pos[plane]
+            for index, source in enumerate(scene.sources[:MAX_COURSES])
+            if abs(source.pos[across] - level) <= _NEAR and source.on_cortex != deep_shown
+        }
+        _number(ax, places, 0.15)
         if truth is not None:
             zoomed = deep_shown and scene.n_surfaces > 0
             true = 1000 * truth.pos_mri[truth.is_deep | (not zoomed)]
@@ -285,11 +302,11 @@ def _draw_bars(ax: Axes, scene: Scene) -> None:
     shown = scene.sources[:MAX_COURSES]
     rows = range(len(shown))
     ax.barh(rows, [source.course[0] for source in shown], 0.7, color=list(map(source_color, rows)))
-    labels = [legend_entry(index, source.name) for index, source in enumerate(shown)]
+    labels = [legend_entry(index, source.name, 38) for index, source in enumerate(shown)]
     ax.set_yticks(rows, labels, fontsize="small" if len(shown) < 8 else "x-small")
     ax.set_ylim(max(len(shown), 4) - 0.4, -0.6)
     ax.axvline(0, color="0.8", linewidth=0.8)
-    ax.set_xlabel(literal(f"{scene.quantity} ({scene.unit})"))
+    ax.set_xlabel(literal(textwrap.fill(f"{scene.quantity} ({scene.unit})", 32)))
     if keys := _map_keys(scene):
         ax.legend(handles=keys, loc="lower right", fontsize="small", frameon=False)
 
@@ -300,7 +317,7 @@ def _map_keys(scene: Scene) -> list[Rectangle]:
     if len(scene.credible):
         keys.append(Rectangle((0, 0), 1, 1, color=CREDIBLE, label="95% credible set"))
     if scene.diffuse is not None:
-        keys.append(Rectangle((0, 0), 1, 1, color=_DIFFUSE, label="Diffuse cortical activity"))
+        keys.append(Rectangle((0, 0), 1, 1, color=DIFFUSE, label="Diffuse cortical activity"))
     return keys
 
 
@@ -312,7 +329,7 @@ def _draw_courses(ax: Axes, scene: Scene, truth: SimulationTruth | None) -> None
             times,
             source.course,
             color=source_color(index),
-            linestyle="-" if index < len(_LINE_COLORS) else "--",
+            linestyle="-" if index < len(LINE_COLORS) else "--",
             linewidth=1.5 if source.on_cortex else 2.5,
             label=legend_entry(index, source.name),
         )

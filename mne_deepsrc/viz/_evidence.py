@@ -11,7 +11,11 @@ from .._utils.typing import Array
 from ..inverse.hierarchical._fit import HierarchicalFit, get_table
 from ..inverse.hierarchical._summary import format_current, format_time
 from ..inverse.hierarchical._table import reading_order
+from ..inverse.rhythms._fits import OscillationFit, SteadyStateFit
 from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes
+from ._tables import format_probability
+
+_NOTE: dict[str, Any] = dict(va="center", fontsize="small", color="0.3")
 
 
 def plot_evidence(fit: HierarchicalFit, *, axes: Any = None, show: bool = True) -> Figure:
@@ -37,7 +41,8 @@ def plot_evidence(fit: HierarchicalFit, *, axes: Any = None, show: bool = True) 
     check_type("fit", fit, HierarchicalFit, "Make it with fit_hierarchical_sp.")
     table = _rows(fit)
     n_rows = len(table["label"])
-    fig, axes = get_axes(axes, (1, 2), (9.5, min(1.4 + 0.27 * max(n_rows, 4), 30)))
+    width = max(9.5, 7.5 + 0.075 * max(map(len, table["label"]), default=0))
+    fig, axes = get_axes(axes, (1, 2), (width, min(1.4 + 0.27 * max(n_rows, 4), 30)))
     _draw_probabilities(axes[0], fit, table)
     _draw_currents(axes[1], fit, table)
     for ax, labels in zip(axes, (table["label"].tolist(), [""] * n_rows)):
@@ -74,7 +79,7 @@ def _draw_probabilities(ax: Axes, fit: HierarchicalFit, table: dict[str, Array])
     active = table["active"][deep]
     bars = ax.barh(deep, chance, 0.7, color=np.where(active, DEEP_COLOR, "white"), ec=DEEP_COLOR)
     texts = [
-        _probability(p) if is_found or p >= 0.01 else "not found"
+        format_probability(p) if is_found or p >= 0.01 else "not found"
         for p, is_found in zip(chance, active)
     ]
     for row in np.flatnonzero(np.isin(table["structure"][deep], list(fit.withheld))).tolist():
@@ -95,25 +100,31 @@ def _draw_currents(ax: Axes, fit: HierarchicalFit, table: dict[str, Array]) -> N
     bars = ax.barh(
         found, peaks, 0.7, color=np.where(table["deep"][found], DEEP_COLOR, CORTEX_COLOR)
     )
-    texts = [f"{p:.3g} at {format_time(t)} ms" for p, t in zip(peaks, table["peak_time_s"][found])]
+    is_rhythm = isinstance(fit, OscillationFit | SteadyStateFit)
+    texts = [
+        f"{peak:.3g}" + f" at {format_time(time)} ms" * (not is_rhythm)
+        for peak, time in zip(peaks, table["peak_time_s"][found])
+    ]
     ax.bar_label(bars, texts, padding=3, fontsize="small")
     limits = table["detectable_nAm"]
     longest = max(peaks.max(initial=0), limits[np.isfinite(limits)].max(initial=0)) or 1
     for row in np.flatnonzero(~np.isnan(limits)).tolist():
-        end = min(limits[row], longest)
-        text = format_current(1e-9 * limits[row]) if end == limits[row] else "any current"
-        ax.plot([0, end], [row, row], color="0.6", marker="|", markevery=[1])
-        ax.text(end, row, f"  could hide {text}", va="center", fontsize="small", color="0.3")
+        if np.isinf(limits[row]):
+            # The line has no end, so it leaves the axes, and its text stands on it.
+            arrow = dict(arrowstyle="-|>", color="0.6", linestyle="--", shrinkA=0, shrinkB=0)
+            ax.annotate("", (2 * longest, row), (0, row), arrowprops=arrow)
+            box = dict(facecolor="white", edgecolor="none", pad=1)
+            ax.text(longest, row, "could hide any current", ha="center", bbox=box, **_NOTE)
+        else:
+            ax.plot([0, limits[row]], [row, row], color="0.6", marker="|", markevery=[1])
+            ax.text(limits[row], row, f"  could hide {format_current(1e-9 * limits[row])}", **_NOTE)
     ax.set(xlim=(0, 2 * longest), xlabel="Peak net current (nAm)")
+    if isinstance(fit, OscillationFit):
+        ax.set_xlabel("Change of power, as the\namplitude of a sinusoid (nAm)")
     explained = f"{fit.gof:.0f}% of the whitened data\nexplained"
     ax.set_title(
         explained if len(found) or fit.background else "No source found", fontsize="medium"
     )
-
-
-def _probability(value: float) -> str:
-    """Write a probability without rounding it to certainty."""
-    return "< 0.01" if value < 0.01 else "> 0.99" if value > 0.99 else f"{value:.2f}"
 
 
 def _why_no_evidence(fit: HierarchicalFit) -> str:

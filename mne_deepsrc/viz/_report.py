@@ -1,7 +1,9 @@
 """Results as sections of an MNE report."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -23,6 +25,7 @@ from ..resolution._resolution import Resolution
 from ..simulation._truth import SimulationTruth
 from ..source_space._anatomy import subject_folder
 from ..study._result import StudyResult
+from ._anatomy import find_folder, without_face
 from ._common import get_axes, literal, structure_label
 from ._dipole import plot_dipole_ellipsoids
 from ._dipole_3d import plot_dipole_ellipsoids_3d
@@ -33,15 +36,17 @@ from ._model_comparison import plot_model_comparison
 from ._resolution import plot_detection_limits, plot_resolution
 from ._scene import ESTIMATES, MAX_COURSES, anatomy_folder, make_scene, with_anatomy
 from ._search import plot_search
-from ._tables import contrast_rows, fit_rows, group_rows, rows_of, without, worded
+from ._tables import contrast_rows, fit_rows, group_rows, rows_of, study_rows, worded
 from .overview._brain import plot_glass_brain
 from .overview._methods import methods_paragraph
 from .overview._sensors import plot_sensor_fit
 from .overview._timeline import plot_timeline
+from .viewer._view import make_view
 
 # A part of a section: its name, and HTML or a figure.
 _Parts = Iterator[tuple[str, str | Figure]]
 _ROWS_PER_TABLE = 50
+_NOTES = dict(error="Errors", warnings="Warnings", assumptions="Assumptions")
 
 
 def add_to_report(
@@ -60,6 +65,9 @@ def add_to_report(
 ) -> None:
     """Add a result to an MNE report, as one section with its summary, table and figures.
 
+    The section of a hierarchical fit, a group, a contrast or a study starts with the page of
+    :func:`view_estimate`. Since a report may be shared, its slices show the brain without the face.
+
     Parameters
     ----------
     report : mne.Report
@@ -73,7 +81,7 @@ def add_to_report(
         MNE's source estimates, such as that of :func:`mne_deepsrc.apply_random_sampling`.
     title : str | None
         The section's title. None names the method, and the condition if the result knows it.
-    src : mne.SourceSpaces | mne.Forward | operator | None
+    src : mne.SourceSpaces | mne.Forward | Head | operator | None
         For a source estimate, what it was made with; see :func:`plot_estimate`.
     trans : mne.Transform | path-like | "fsaverage" | None
         For dipoles, the head-to-MRI transform. Without it they get no figure.
@@ -83,7 +91,8 @@ def add_to_report(
     subjects_dir : path-like | None
         FreeSurfer's subjects folder. None is a fit's own, then the report's, then ``SUBJECTS_DIR``.
     image : str | path-like | nibabel image | None
-        The anatomy of the slices, as for :func:`plot_estimate`.
+        The anatomy of the slices, as for :func:`plot_estimate`. It is cut to the subject's
+        ``aseg.mgz`` or ``brain.mgz``, and left out if the subject has neither.
     truth : SimulationTruth | None
         Simulated sources, to be drawn beside an estimate.
     tags : str | sequence of str
@@ -99,29 +108,46 @@ def add_to_report(
     check_type("report", report, mne.Report, "Make it with mne.Report().")
     if title is not None:
         check_type("title", title, str)
-    subjects_dir = anatomy_folder(result, subjects_dir) or report.subjects_dir
-    anatomy: dict[str, Any] = dict(subjects_dir=subjects_dir, image=image)
-    draw = partial(plot_estimate, subject=subject, truth=truth, **anatomy)
+    subjects_dir = anatomy_folder(result, subjects_dir) or anatomy_folder(src, None)
+    if not subjects_dir and (
+        not isinstance(result, HierarchicalFit)
+        or find_folder(result.divisions.subject, report.subjects_dir)
+    ):
+        subjects_dir = report.subjects_dir
+    brain_of = cache(partial(without_face, image))
+
+    def draw(estimate: Any, show: bool) -> Figure:
+        own = make_scene(estimate, src, None, None, None).subject or subject
+        brain = brain_of(find_folder(own, subjects_dir))
+        anatomy: dict[str, Any] = dict(subject=subject, subjects_dir=subjects_dir, image=brain)
+        return plot_estimate(estimate, src, truth=truth, show=show, **anatomy)
+
+    def view(groups: Mapping[str, GroupEvidence | str]) -> _Parts:
+        made = make_view(result, subjects_dir, brain_of, groups, with_summary=False)
+        yield "Explore", made._repr_html_()
+
+    parts: _Parts
     if isinstance(result, HierarchicalFit):
         name = "Evidence search" if result.method == "evidence" else "Hierarchical pursuit"
         name += f": {result.comment}" * bool(result.comment)
-        parts = _hierarchical(result, truth, **anatomy)
+        parts = chain(view({}), _hierarchical(result, truth, subjects_dir, brain_of))
     elif isinstance(result, GroupEvidence):
-        name, parts = "Group", _group(result)
+        name, parts = "Group", chain(view({}), _group(result))
     elif isinstance(result, Contrast):
-        name, parts = "Contrast", _contrast(result)
+        name, parts = "Contrast", chain(view({}), _contrast(result))
     elif isinstance(result, StudyResult):
-        name, parts = "Study", _study(result)
+        groups = pool_study(result)
+        name, parts = "Study", chain(view(groups), _study(result, groups))
     elif isinstance(result, SparsePriorsFit):
         name = "Multiple sparse priors"
-        table = partial(result.to_data_frame, subjects_dir=anatomy["subjects_dir"])
+        table = partial(result.to_data_frame, subjects_dir=subjects_dir)
         parts = _simple(result, table, draw)
     elif isinstance(result, ESTIMATES):
         name = "Source estimate"
-        parts = _simple(result, None, partial(draw, src=src))
+        parts = _simple(result, None, draw)
     elif isinstance(result, ConfidenceDipole):
         name = "Dipoles" + f": {result.name}" * bool(result.name)
-        parts = _dipoles(result, trans, subject or report.subject, **anatomy)
+        parts = _dipoles(result, trans, subject or report.subject, subjects_dir, image)
     elif isinstance(result, ModelComparison):
         name = "Model comparison"
         parts = _simple(result, result.to_data_frame, plot_model_comparison)
@@ -152,8 +178,12 @@ def add_to_report(
             plt.close(number)
 
 
-def _hierarchical(fit: HierarchicalFit, truth: Any, subjects_dir: Any, image: Any) -> _Parts:
+def _hierarchical(
+    fit: HierarchicalFit, truth: Any, subjects_dir: Any, brain_of: Callable
+) -> _Parts:
     fit = with_anatomy(fit, subjects_dir)
+    folder = find_folder(fit.divisions.subject, subjects_dir)
+    image = brain_of(folder)
     table = html_table(worded(fit_rows(fit))) if len(fit.support) else ""
     yield "Summary", html_text(fit.summary()) + table
     yield (
@@ -177,7 +207,7 @@ def _hierarchical(fit: HierarchicalFit, truth: Any, subjects_dir: Any, image: An
     yield "Evidence", plot_evidence(fit, show=False)
     if len(fit.support) and get_model(fit).recorded is not None:
         yield "Data and fit", plot_sensor_fit(fit, show=False)
-    if fit.method == "pursuit":
+    if fit.method == "pursuit" and (folder or not fit.divisions.levels):
         yield "Search", plot_search(fit, subjects_dir=subjects_dir, show=False)
     yield "Methods", html_text(methods_paragraph(fit))
 
@@ -196,19 +226,24 @@ def _contrast(contrast: Contrast) -> _Parts:
         yield structure_label(structure), draw_contrast(contrast, structure)
 
 
-def _study(study: StudyResult) -> _Parts:
-    for condition, group in pool_study(study).items():
+def _study(study: StudyResult, groups: Mapping[str, GroupEvidence | str]) -> _Parts:
+    for condition, group in groups.items():
         if isinstance(group, str):
             yield f"{condition}: Summary", html_text(group)
         else:
             yield from ((f"{condition}: {heading}", part) for heading, part in _group(group))
-    yield "Recordings", _long_table(rows_of(study._table("recording")))
-    # A division's probability is small for a sure source whose place is vague.
-    if sources := without(rows_of(study._table("division")), "probability"):
-        yield (
-            "Sources",
-            _long_table([r | dict(label=structure_label(r["structure"])) for r in sources]),
-        )
+    recordings = rows_of(study._table("recording"))
+    yield "Recordings", _long_table(recordings)
+    if sources := study_rows(study):
+        yield "Sources", _long_table(sources)
+    for column, heading in _NOTES.items():
+        # Most recordings share their notes, so each is given once.
+        who: dict[str, list[str]] = defaultdict(list)
+        for row in recordings:
+            if row.get(column):
+                who[row[column]].append(f"{row['subject']} ({row['condition']})")
+        if who:
+            yield heading, "".join(html_text(f"{', '.join(n)}: {note}") for note, n in who.items())
 
 
 def _long_table(rows: list[dict[str, Any]]) -> str:
@@ -226,12 +261,16 @@ def _dipoles(
         return
     if subject is None or image is None:
         raise ValueError("Dipoles are drawn on an MRI. Pass subject and image, or leave out trans.")
+    folder = subject_folder(subject, subjects_dir)
+    if (image := without_face(image, folder)) is None:
+        summary += html_text("The slices need the subject's T1, and its aseg.mgz or brain.mgz.")
     yield "Summary", summary
-    yield (
-        "Slices",
-        plot_dipole_ellipsoids(dip, trans, subject, subjects_dir, image=image, show=False),
-    )
-    if (subject_folder(subject, subjects_dir) / "surf" / "lh.white").is_file():
+    if image is not None:
+        yield (
+            "Slices",
+            plot_dipole_ellipsoids(dip, trans, subject, subjects_dir, image=image, show=False),
+        )
+    if (folder / "surf" / "lh.white").is_file():
         yield (
             "In the cortex",
             plot_dipole_ellipsoids_3d(dip, trans, subject, subjects_dir, show=False),

@@ -11,15 +11,19 @@ from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
 from .._utils.checks import check_number, check_type
+from .._utils.heads import forward_of
 from .._utils.typing import Array, PathLike
+from ..head._head import Head
 from ..inverse.common._estimate import SourceLayout
 from ..inverse.hierarchical._fit import HierarchicalFit, anatomy_of, get_model, get_table
 from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..inverse.hierarchical._table import reading_order
+from ..inverse.rhythms._fits import OscillationFit
 from ..inverse.sampling._operator import RandomSamplingOperator
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..simulation._score import _ESTIMATES as ESTIMATES
 from ..simulation._score import _find_peaks as find_peaks
+from ._anatomy import find_folder
 from ._common import structure_label
 
 # A few sources cover under this share of a source space; minimum norm and beamformers cover all.
@@ -73,6 +77,8 @@ class Scene:
     diffuse: Array | None = None
     #: What the sources' time courses are.
     quantity: str = "Net current"
+    #: What the maps show if they are of no one time.
+    moment: str = "peak"
 
     @property
     def space(self) -> Array:
@@ -92,9 +98,18 @@ class Scene:
 
 def anatomy_folder(result: Any, subjects_dir: PathLike | None) -> PathLike | None:
     """Return the folder of subjects that was asked for, or else the one that a result knows."""
-    if subjects_dir or not isinstance(result, HierarchicalFit):
+    if subjects_dir:
         return subjects_dir
-    return anatomy_of(result)
+    if isinstance(result, Head):
+        return result.subjects_dir
+    return anatomy_of(result) if isinstance(result, HierarchicalFit) else None
+
+
+def lacks_anatomy(result: Any, subjects_dir: PathLike | None) -> bool:
+    """Tell whether this is a fit whose subject is nowhere to be found, with no folder asked for."""
+    if subjects_dir or not isinstance(result, HierarchicalFit):
+        return False
+    return find_folder(result.divisions.subject, anatomy_of(result)) is None
 
 
 def with_anatomy(fit: HierarchicalFit, subjects_dir: PathLike | None) -> HierarchicalFit:
@@ -115,23 +130,26 @@ def make_scene(
         return _from_fit(with_anatomy(estimate, subjects_dir), time, threshold)
     if isinstance(estimate, SparsePriorsFit):
         return _from_stc(
-            _from_layout(estimate._layout), estimate.to_stc(), None, time, threshold, None
+            scene_of_layout(estimate._layout), estimate.to_stc(), None, time, threshold, None
         )
     if not isinstance(estimate, ESTIMATES):
         raise TypeError(
             "estimate must be a HierarchicalFit, a SparsePriorsFit or one of MNE's source "
             f"estimates, got {type(estimate).__name__}."
         )
-    return _from_stc(_from_src(src), estimate, src, time, threshold, unit)
+    return _from_stc(_from_src(forward_of(src)), estimate, src, time, threshold, unit)
 
 
 def _from_fit(fit: HierarchicalFit, time: float | None, threshold: float | None) -> Scene:
     """Work from the fit's few patterns, since its whole estimate may not fit in memory."""
     model = get_model(fit)
-    scene = _from_layout(model.layout)
+    scene = scene_of_layout(model.layout)
     samples = _set_time(scene, fit.times, 1 / fit.sfreq, time)
     _set_threshold(scene, threshold)
     scene.amplitude = np.zeros(len(scene.positions))
+    if isinstance(fit, OscillationFit):
+        scene.quantity = "Change of power, as the amplitude of a sinusoid"
+        scene.moment = "change"
     scene.amplitude[model.focal.points] = 1e9 * model.focal.peak_magnitudes(samples)
     part = model.diffuse
     if part is not None and (fit.background or 0) >= _NOTABLE_DIFFUSE:
@@ -200,7 +218,8 @@ def _set_threshold(scene: Scene, threshold: float | None) -> None:
     scene.threshold = check_number("threshold", threshold, 0, 0.99)
 
 
-def _from_layout(layout: SourceLayout) -> Scene:
+def scene_of_layout(layout: SourceLayout) -> Scene:
+    """Return the source points of a forward or a fit, with no estimate on them."""
     positions = 1000 * apply_trans(np.linalg.inv(layout.mri_head_t), layout.positions)
     n_surfaces = 2 * (layout.kind in ("surface", "mixed"))
     return Scene(layout.subject, layout.vertices, layout.names, positions, n_surfaces)
@@ -211,9 +230,9 @@ def _from_src(src: Any) -> Scene:
     ours = (HierarchicalOperator, RandomSamplingOperator)
     check_type("src", src, kinds + ours, "Pass the one that the estimate was made with.")
     if isinstance(src, HierarchicalOperator):
-        return _from_layout(src._layout)
+        return scene_of_layout(src._layout)
     if isinstance(src, RandomSamplingOperator):
-        return _from_layout(src._pool.layout)
+        return scene_of_layout(src._pool.layout)
     spaces, to_mri = src if isinstance(src, mne.SourceSpaces) else src["src"], np.eye(4)
     if spaces[0]["coord_frame"] == FIFF.FIFFV_COORD_HEAD:
         if spaces is src:

@@ -10,6 +10,7 @@ from ..group._evidence import GroupEvidence
 from ..inverse.hierarchical._fit import HierarchicalFit, get_table
 from ..inverse.hierarchical._summary import format_time
 from ..inverse.hierarchical._table import reading_order
+from ..study._result import StudyResult
 from ._common import structure_label
 
 Table = dict[str, list[str]]
@@ -61,10 +62,8 @@ _COLUMNS: dict[str, tuple[str, Callable[..., str]]] = {
     "Cortical sources": ("n_cortical", "{:.0f}".format),
     "Deep sources": ("n_deep", "{:.0f}".format),
     "Log Bayes factor for a deep source": ("deep_log_bayes_factor", "{:z.1f}".format),
-    "Warnings": ("warnings", str),
-    "Error": ("error", str),
-    "Assumptions": ("assumptions", str),
 }
+_NOT_SHOWN = "not\N{NO-BREAK SPACE}shown"
 _TIMES = ("peak_time_s", "onset_s", "offset_s")
 
 
@@ -84,7 +83,7 @@ def rows_of(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(columns, values)) for values in zip(*columns.values())]
 
 
-def without(rows: list[dict[str, Any]], *names: str) -> list[dict[str, Any]]:
+def _without(rows: list[dict[str, Any]], *names: str) -> list[dict[str, Any]]:
     """Return rows that lack some columns."""
     return [{name: value for name, value in row.items() if name not in names} for row in rows]
 
@@ -103,13 +102,21 @@ def fit_rows(fit: HierarchicalFit) -> list[dict[str, Any]]:
     if "power_change_nAm2" in table or "phase_deg" in table:
         left_out.append("peak_nAm")
     rows = rows_of(table)
-    return without([rows[row] for row in reading_order(table)], *left_out)
+    return _without([rows[row] for row in reading_order(table)], *left_out)
+
+
+def study_rows(study: StudyResult) -> list[dict[str, Any]]:
+    """Return the sources of all recordings, with the columns that ``fit_rows`` would keep."""
+    table = study._table("division")
+    rows = [dict(label=structure_label(row["structure"])) | row for row in rows_of(table)]
+    of_averages = ("peak_nAm", *_TIMES) if "power_change_nAm2" in table else ()
+    return _without(rows, "probability", *of_averages)
 
 
 def group_rows(group: GroupEvidence) -> list[dict[str, Any]]:
     """Return a group's cortical sources, early first, and its deep structures, likeliest first."""
     rows = [
-        source | dict(zip(("mni_x_mm", "mni_y_mm", "mni_z_mm"), source["mni"]))
+        source | dict(zip(("mni_x_mm", "mni_y_mm", "mni_z_mm"), source["mni"]), verdict="source")
         for source in getattr(group, "cortical_sources", None) or ()
     ]
     rows.sort(key=lambda row: row["peak_time_s"])
@@ -117,12 +124,15 @@ def group_rows(group: GroupEvidence) -> list[dict[str, Any]]:
     for name in sorted(chances, key=lambda name: -chances[name]):
         row: dict[str, Any] = dict(structure=name, label=structure_label(name))
         row |= dict(probability=chances[name], log_bayes_factor=group.log_bayes_factor[name])
-        row |= dict(n_found_alone=group.found_alone[name].sum())
+        row |= dict(n_found_alone=group.found_alone[name].sum(), verdict=_NOT_SHOWN)
+        if name in getattr(group, "credible_structures", ()):
+            row["verdict"] = "possible place"
         if name in group.deep_structures:
+            row["verdict"] = "source"
             row |= zip(("prevalence", "prevalence_low", "prevalence_high"), group.prevalence[name])
             row |= zip(("onset_s", "peak_time_s", "offset_s"), group.timing[name])
         rows.append(row)
-    return rows if group.times.any() else without(rows, *_TIMES)
+    return rows if group.times.any() else _without(rows, *_TIMES)
 
 
 def contrast_rows(contrast: Contrast) -> list[dict[str, Any]]:
@@ -139,6 +149,6 @@ def contrast_rows(contrast: Contrast) -> list[dict[str, Any]]:
         elif row.get("p_value", 1) <= contrast.alpha:
             row["verdict"] = "may leak in"
         else:
-            row["verdict"] = "not shown"
+            row["verdict"] = _NOT_SHOWN
         rows.append(row)
     return rows

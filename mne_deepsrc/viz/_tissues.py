@@ -22,6 +22,7 @@ from ..forward._assemble import source_positions
 from ..forward._from_array import read_info, read_sources
 from ..forward._geometry import check_metres, read_trans, sensor_positions
 from ..forward.voxel._tissues import TISSUE_NAMES, read_tissues
+from ..head._head import Head
 from ._common import PALETTE, VIEWS, finish, get_axes, label_slice
 
 # Brain, CSF, skull and scalp first. Neighbours differ in lightness as well as in hue.
@@ -41,7 +42,7 @@ def plot_tissues(
     *,
     info: mne.Info | None = None,
     trans: mne.Transform | str | Path | None = None,
-    src: mne.SourceSpaces | None = None,
+    src: mne.SourceSpaces | Head | None = None,
     pos: Sequence[float] | None = None,
     names: Mapping[int, str] | None = None,
     subject: str | None = None,
@@ -60,7 +61,7 @@ def plot_tissues(
         Draw its EEG electrodes that lie within 12 mm of each slice, before any projection.
     trans : mne.Transform | path-like | "fsaverage" | None
         Between the head and MRI frames. Needed with ``info``, and with a forward's ``src``.
-    src : mne.SourceSpaces | None
+    src : mne.SourceSpaces | Head | None
         Draw its sources that lie within 2.5 mm of each slice.
     pos : array, shape (3,) | None
         Where the slices meet, in metres in the MRI frame. None is the head's centre.
@@ -133,6 +134,8 @@ def plot_tissues(
 
 def _overlays(info: Any, trans: Any, src: Any) -> list[tuple[Array, float, dict[str, Any]]]:
     """Return points in the MRI frame (mm), with their slab and style."""
+    if isinstance(src, Head):
+        src, trans = src.src, src.trans if trans is None else trans
     if src is not None:
         check_type("src", src, mne.SourceSpaces)
     in_head = src is not None and any(s["coord_frame"] == FIFF.FIFFV_COORD_HEAD for s in src)

@@ -8,9 +8,11 @@ import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import pdist
 
 import mne_deepsrc as ds
 from mne_deepsrc.viz._common import Slicer
+from mne_deepsrc.viz._estimate import _number
 from mne_deepsrc.viz._scene import make_scene
 
 HAND, THALAMUS = np.array([-40, -24, 51]), np.array([14, -20, 6])
@@ -191,6 +193,25 @@ def test_evidence(fit):
     assert sum("could hide" in text for text in texts(right)) == 10
     widespread = ds.viz.plot_evidence(replace(fit, cortex_is_sparse=False)).axes[0]
     assert not widespread.patches and "too widespread" in texts(widespread)[0]
+
+
+def test_no_current_is_drawn_as_long_as_any_current(fit):
+    limits = {"Left-Putamen": np.inf, "Right-Putamen": 110e-9}
+    ax = ds.viz.plot_evidence(replace(fit, detectable_current=limits)).axes[1]
+    (line,) = ax.lines
+    assert line.get_xdata()[1] == pytest.approx(110)
+    (arrow,) = (text for text in ax.texts if getattr(text, "arrow_patch", None))
+    assert arrow.xy[0] == ax.get_xlim()[1] > 150
+    assert sum("could hide" in text for text in texts(ax)) == 2
+
+
+def test_numbers_keep_inside_their_panel_and_apart():
+    ax = plt.subplots()[1]
+    ax.set(xlim=(0, 100), ylim=(100, 0))
+    _number(ax, dict(enumerate([(0, 50), (1, 51), (2, 50), (100, 100), (100, 99)])), 0.1)
+    spots = np.array([text.xyann for text in ax.texts])
+    assert len(spots) == 5 and 3 < spots.min() and spots.max() < 97
+    assert pdist(spots).min() > 7
 
 
 def saved(report, tmp_path):

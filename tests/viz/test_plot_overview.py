@@ -76,6 +76,12 @@ def test_the_methods_name_the_settings(fit):
     for words in ("unpublished", "exceeded 3", "0.13", "400 trials", "102 magnetometers"):
         assert words in text
     assert "unpublished" not in methods_paragraph(replace(fit, method="pursuit"))
+    assumptions = [
+        "The anatomy is a template, so places can be off by 1.5 cm.",
+        "The noise is from -0.1 to 0 s. Epochs would give a full covariance.",
+    ]
+    text = methods_paragraph(replace(fit, assumptions=assumptions))
+    assert text.endswith(" The anatomy is a template. The noise is from -0.1 to 0 s.")
 
 
 def test_dipoles_show_as_a_table_in_a_notebook(format_v1):
@@ -85,6 +91,6 @@ def test_dipoles_show_as_a_table_in_a_notebook(format_v1):
 
 def test_a_single_map_has_bars_for_its_sources(evoked, hierarchical_operator):
     fit = ds.fit_hierarchical_sp(evoked, hierarchical_operator, tmin=0.04, tmax=0.04)
-    ax = ds.viz.plot_estimate(fit, image=None, show=False).axes[1]
+    ax = ds.viz.plot_estimate(fit, image=None, views="lateral").axes[1]
     assert max(abs(bar.get_width()) for bar in ax.patches) == pytest.approx(60, rel=0.3)
     assert ax.get_xlabel() == "Net current (nAm)" and len(ax.patches) == len(fit.support)

@@ -12,8 +12,7 @@ from scipy import ndimage
 from ..._utils.checks import check_type
 from ..._utils.typing import Array, PathLike
 from ...inverse.hierarchical._fit import HierarchicalFit
-from .._common import VIEWS, finish, get_axes, label_slice
-from .._estimate import CREDIBLE, legend_entry, source_color
+from .._common import CREDIBLE, VIEWS, finish, get_axes, label_slice, legend_entry, source_color
 from .._paint import spacing
 from .._scene import MAX_COURSES, Scene, make_scene
 
@@ -56,9 +55,11 @@ def plot_glass_brain(
     check_type("fit", fit, HierarchicalFit, "Make it with localize or fit_hierarchical_sp.")
     scene = make_scene(fit, None, None, None, None, subjects_dir)
     own_figure = axes is None
-    fig, axes = get_axes(axes, (1, 3), (10.5, 4.4))
+    fig, axes = get_axes(
+        axes, (1, 3), (10.5, 4.4 + 0.45 * (min(len(scene.sources), MAX_COURSES) // 4))
+    )
     for ax, view in zip(axes, VIEWS):
-        _draw_view(ax, view, scene)
+        draw_view(ax, view, scene)
     handles = [
         Line2D([], [], ls="none", label=legend_entry(index, source.name), **_mark(scene, index))
         for index, source in enumerate(scene.sources[:MAX_COURSES])
@@ -76,7 +77,7 @@ def _mark(scene: Scene, index: int) -> dict[str, Any]:
     return dict(color=source_color(index), marker="o" if scene.sources[index].on_cortex else "D")
 
 
-def _draw_view(ax: Axes, view: str, scene: Scene) -> None:
+def draw_view(ax: Axes, view: str, scene: Scene) -> None:
     plane = list(VIEWS[view][1:])
     middle = (scene.positions.max(axis=0) + scene.positions.min(axis=0)) / 2
     half = np.ptp(scene.positions, axis=0).max() / 2 + _MARGIN

@@ -1,5 +1,6 @@
 """A fit's settings, as a paragraph for a paper's methods."""
 
+import re
 from collections import Counter
 
 import mne
@@ -28,14 +29,24 @@ def methods_paragraph(fit: HierarchicalFit) -> str:
         f"The source space had {n_patches} cortical patches and {divisions.is_deep.sum()} deep "
         + (f"divisions ({names})." if names else "divisions."),
     ]
-    if isinstance(fit, OscillationFit | SteadyStateFit):
-        sentences.append(f"The fit was of: {fit.summary().splitlines()[0]}")
+    if isinstance(fit, OscillationFit):
+        band = "" if fit.fmin is None else f" from {fit.fmin:g} to {fit.fmax:g} Hz"
+        sentences.append(f"The fit was of the change of power{band} between two conditions.")
+    elif isinstance(fit, SteadyStateFit):
+        freqs = ", ".join(f"{freq:g}" for freq in fit.freqs)
+        sentences.append(f"The fit was of the phase-locked response at {freqs} Hz.")
     else:
         sentences.append(
             f"The fit covered {format_time(fit.times[0])} to {format_time(fit.times[-1])} ms of an "
             f"average of {fit.nave:g} trials."
         )
-    return " ".join([*sentences, *_method(fit), *fit.assumptions])
+    return " ".join([*sentences, *_method(fit), *map(_fact, fit.assumptions)])
+
+
+def _fact(assumption: str) -> str:
+    """Return what an assumption says was done, without the advice and warnings that follow."""
+    first = re.split(r"(?<=\.) (?=[A-Z])|, so (?=\w+ (?:can|may) )", assumption)[0]
+    return first.removesuffix(".") + "."
 
 
 def _method(fit: HierarchicalFit) -> list[str]:

@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from ..._utils.checks import check_number, check_option, check_type
 from ..._utils.typing import Array
 from ...inverse.hierarchical._fit import HierarchicalFit, get_model, get_table
+from ...inverse.hierarchical._model import FitModel
 from .._common import finish, get_axes
 
 _ROWS = ("Data", "Fit", "Residual")
-_UNITS = dict(eeg=("µV", 1e6), mag=("fT", 1e15), grad=("fT/cm", 1e13))
+UNITS = dict(eeg=("µV", 1e6), mag=("fT", 1e15), grad=("fT/cm", 1e13))
 # So many maps fit beside the curves. More than the larger number would be too small to read.
 _N_MAPS, _MAX_MAPS = 4, 12
 # A page shows no more samples than this.
@@ -58,17 +59,12 @@ def plot_sensor_fit(
     model = get_model(fit)
     if model.recorded is None:
         raise ValueError("This fit holds no average. Fit one again with fit_hierarchical_sp.")
-    kinds = [kind for kind in _UNITS if kind in model.whitener.ch_types]
+    kinds = [kind for kind in UNITS if kind in model.whitener.ch_types]
     ch_type = kinds[0] if ch_type is None else ch_type
     check_option("ch_type", ch_type, kinds)
-    picks = np.flatnonzero(np.array(model.whitener.ch_types) == ch_type)
+    picks, data, field = sensor_traces(model, ch_type, slice(None))
     info = mne.pick_info(model.recorded.make_info(model.whitener), picks)
-    unit, scale = _UNITS[ch_type]
-    colorer = scale * model.whitener.colorer[picks]
-    if ch_type == "eeg":
-        colorer -= colorer.mean(axis=0)
-    data = colorer @ model.recorded.white
-    field = colorer @ model.prediction()
+    unit = UNITS[ch_type][0]
     samples = _samples(fit, times, data)
     if not model.recorded.is_placed(picks):
         samples = []
@@ -90,6 +86,22 @@ def plot_sensor_fit(
         _draw_maps(column, [part[:, sample] for part in parts], info, unit)
         column[0].set_title(f"{1000 * fit.times[sample]:.3g} ms", fontsize="medium")
     return finish(fig, show)
+
+
+def sensor_traces(
+    model: FitModel, ch_type: str, samples: slice | Array
+) -> tuple[Array, Array, Array]:
+    """Return the rows of one kind of channel, and their data and fit in its usual unit."""
+    assert model.recorded is not None
+    picks = np.flatnonzero(np.array(model.whitener.ch_types) == ch_type)
+    colorer = UNITS[ch_type][1] * model.whitener.colorer[picks]
+    if ch_type == "eeg":
+        colorer -= colorer.mean(axis=0)
+    return (
+        picks,
+        colorer @ model.recorded.white[:, samples],
+        colorer @ model.prediction()[:, samples],
+    )
 
 
 def _samples(fit: HierarchicalFit, times: Any, data: Array) -> list[int]:

@@ -9,8 +9,7 @@ from ..._utils.checks import check_type
 from ..._utils.typing import PathLike
 from ...inverse.hierarchical._fit import HierarchicalFit, get_table
 from ...inverse.hierarchical._table import reading_order
-from .._common import finish, get_axes
-from .._estimate import source_color
+from .._common import finish, get_axes, source_color
 from .._scene import with_anatomy
 
 # A source's peak reaches this far towards the next row.
