@@ -37,6 +37,9 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
           cache-dependency-path: pyproject.toml
+      - uses: actions/setup-node@v5
+        with:
+          node-version: 22
       - run: bash .ci/run ${{ matrix.job }}
         shell: bash
       - if: matrix.job == 'coverage'
