@@ -137,6 +137,11 @@ def test_the_values_shown_are_those_of_the_fit(visit, person_fit, person_dir, tm
     start = numbers(page, "#place")
     page.press(coronal, "Shift+ArrowUp")
     assert_allclose(np.subtract(numbers(page, "#place"), start), (0, 0, 5.5), atol=0.6)
+    for _ in range(10):  # the thalamus has a radius of 8 mm
+        if not page.inner_text("#place").startswith("Left thalamus"):
+            break
+        page.press(coronal, "ArrowUp")
+    assert page.inner_text("#place").startswith("Unlabelled, beside the left thalamus")
 
     page.press("#play", "Enter")
     page.wait_for_selector("#time:not(:text-is('40 ms'))")

@@ -45,6 +45,7 @@ def describe_brain(folder: Path | None, image: Any, side: float) -> Content | No
         labels=_volume(labels),
         image=gray and _volume(gray),
         names=["", *map(_region_name, numbers[1:].tolist())],
+        gray=[n in DEEP_LABELS.values() or _is_cortex(label_name(n)) for n in numbers.tolist()],
         deep=np.isin(numbers, list(DEEP_LABELS.values())).tolist(),
         toMni=to_mni,
     )
@@ -64,6 +65,7 @@ def sketch_brain(scene: Scene) -> Content:
         image=None,
         names=["", *map(structure_label, scene.names)],
         deep=[space > scene.n_surfaces for space in range(len(scene.names) + 1)],
+        gray=[False] + [True] * len(scene.names),
         toMni=None,
         note="The subject's anatomy was not found, so the brain is drawn from the source points.",
     )
@@ -87,6 +89,10 @@ def make_layer(
 def _volume(volume: Segmentation) -> Content:
     to_mri = np.diag([1e3, 1e3, 1e3, 1]) @ volume.affine
     return dict(values=volume.labels.astype(np.uint8), toMri=to_mri, toVoxel=np.linalg.inv(to_mri))
+
+
+def _is_cortex(name: str) -> bool:
+    return name.startswith("ctx-") or name.endswith("-Cortex")
 
 
 def _region_name(label: int) -> str:

@@ -17,7 +17,7 @@ import {
   VIEWS,
 } from "./common.js";
 import { drawScalp } from "./scalp.js";
-import { drawSlice, labelAt, nearestRow, placeInSlice } from "./slices.js";
+import { drawSlice, nameAt, nearestRow, placeInSlice } from "./slices.js";
 
 // Playing all of the times takes so many ms.
 const PLAY_DURATION = 8000;
@@ -77,9 +77,9 @@ function showTime() {
 
 function prepareSlices() {
   if (!page.brain) return;
-  const { toMni, names, labels } = page.brain;
+  const { toMni } = page.brain;
   const place = (toMni ? transform(toMni, ...state.cursor) : state.cursor).map(Math.round);
-  const name = names[labelAt(labels, state.cursor)] || "Unlabelled";
+  const name = nameAt(page.brain, state.cursor);
   byId("place").value = `${name}, ${toMni ? "MNI" : "MRI frame"} (${place.join(", ")}) mm`;
   panels.slices = sliceCanvases.map((canvas, view) => drawSlice(canvas, view, page, state));
 }

@@ -20,11 +20,23 @@ const SLICE_PIXELS = 240;
 const NEAR = 7;
 
 /** Return the label at a point in mm; 0 outside the volume. */
-export function labelAt({ values, toVoxel }, point) {
+function labelAt({ values, toVoxel }, point) {
   const [i, j, k] = transform(toVoxel, ...point).map(Math.round);
   const [ni, nj, nk] = values.shape;
   const inside = i >= 0 && j >= 0 && k >= 0 && i < ni && j < nj && k < nk;
   return inside ? values[(i * nj + j) * nk + k] : 0;
+}
+
+/** Name a place, and the gray matter beside it if it lies in none, as a source's centre may. */
+export function nameAt({ labels, names, gray }, place) {
+  const label = labelAt(labels, place);
+  const name = names[label] || "Unlabelled";
+  const steps = gray[label] ? [] : [1, -1, 2, -2, 3, -3];
+  const around = steps.flatMap((step) =>
+    place.map((at, axis) => labelAt(labels, place.with(axis, at + step))),
+  );
+  const beside = around.find((other) => gray[other]);
+  return beside ? `${name}, beside the ${names[beside].toLowerCase()}` : name;
 }
 
 /** Return an image's value at a point in mm, interpolated between eight voxels. */
