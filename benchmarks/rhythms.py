@@ -242,8 +242,7 @@ def halves():
     fit = ds.fit_oscillation(
         resting(RECORDINGS[1]), resting(RECORDINGS[0]), forward("EEG"), fmin=8, fmax=13
     )
-    peak = 1000 * fit.divisions.positions[fit.to_stc().data.argmax()]
-    print(f"Eyes closed against open: the largest rise is at {peak.round()} mm\n{fit.summary()}")
+    print(f"Eyes closed against open:\n{fit.summary()}")
 
 
 def speed(sensor_sets=TRIALS):
