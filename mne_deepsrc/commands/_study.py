@@ -76,5 +76,8 @@ def _cluster(address: str) -> Iterator[None]:
         if not client.nthreads():
             say("Waiting for the scheduler's first worker")
             client.wait_for_workers(1)
-        with joblib.parallel_config(backend="dask"):
+        with joblib.parallel_config(backend="dask") as config:
+            # Told of one worker, joblib would run everything here, even with more on their way.
+            count = config["backend"].effective_n_jobs
+            config["backend"].effective_n_jobs = lambda n_jobs: max(count(n_jobs), 2)
             yield

@@ -11,6 +11,7 @@ from .._utils.checks import check_number, check_type
 from .._utils.typing import Array, PathLike
 from ..forward._electrodes import check_not_csd
 from ..inverse.common._baseline import quiet_samples
+from ..inverse.common._overlap import period
 from ..inverse.common._prepare import OWN_COVARIANCE, check_evoked, make_whitener
 from ..inverse.common._screening import screen_evoked
 from ..io._inputs import read_input
@@ -61,6 +62,13 @@ def prepare_data(
     evoked, assumptions = _average(inst)
     evoked, notes = screen_evoked(evoked)
     assumptions += notes
+    if isinstance(inst, mne.BaseEpochs) and (step := period(inst)) is not None:
+        if (end := tmin + step / inst.info["sfreq"]) < tmax - 0.5 / inst.info["sfreq"]:
+            tmax = end
+            assumptions.append(
+                "The epochs overlap so evenly that their average repeats itself, so only "
+                f"{in_ms(np.array([tmin, tmax]))} was fitted."
+            )
     # This names what is wrong with the channels before anything is computed from them.
     make_whitener(evoked.info, noise_cov).whiten_evoked(evoked.copy().crop(tmin, tmax))
     quiet = quiet_samples(evoked)

@@ -13,6 +13,8 @@ from distributed import Client, LocalCluster
 from joblib.externals.loky import get_reusable_executor
 from numpy.testing import assert_array_equal
 
+from mne_deepsrc.commands._study import _cluster
+
 
 @pytest.fixture
 def fatal(recordings):
@@ -96,3 +98,18 @@ def test_inputs_that_hold_an_open_file_or_a_lock(run, recordings, tmp_path):
     assert not lazy.preload and "no condition 'absent'" in result.failures["a", "absent"]
     assert "could not be handed to a worker" in result.failures["locked", "deep"]
     assert "lost" not in str(result.failures)
+
+
+@pytest.mark.slow
+def test_the_command_sends_its_work_even_to_a_lone_worker(tmp_path):
+    options = dict(host="127.0.0.1", dashboard_address=None, local_directory=tmp_path)
+    with (
+        LocalCluster(
+            n_workers=1,
+            threads_per_worker=1,
+            scheduler_kwargs=dict(dashboard_address="127.0.0.1:0"),
+            **options,
+        ) as cluster,
+        _cluster(cluster.scheduler_address),
+    ):
+        assert joblib.Parallel(-1)([joblib.delayed(os.getpid)()]) != [os.getpid()]

@@ -12,6 +12,8 @@ _N_PAIRS = 20
 # It is not zero, since baselines differ and decimation shifts the samples.
 _ALIKE = 0.3
 _FEWEST_SAMPLES = 4
+# With this share of equal steps, rejected epochs hardly change the repeats of an average.
+_EVEN = 0.8
 
 
 def epoch_starts(epochs: mne.BaseEpochs) -> Array:
@@ -43,6 +45,19 @@ def distinct_share(epochs: mne.BaseEpochs, n_samples: int) -> float:
     """Return the share of samples that are no repeats, in a window of each epoch."""
     steps = np.diff(np.sort(epoch_starts(epochs)))
     return float((n_samples + steps.clip(max=n_samples).sum()) / (n_samples * (len(steps) + 1)))
+
+
+def period(epochs: mne.BaseEpochs) -> int | None:
+    """Return the samples after which the average repeats itself, if the epochs come so evenly.
+
+    Noise that unevenly spaced epochs share falls on different times, and averages out.
+    """
+    steps = np.diff(np.sort(epoch_starts(epochs)))
+    if not len(steps):
+        return None
+    step = int(np.median(steps))
+    is_even = np.mean(np.abs(steps - step) <= 1) > _EVEN
+    return step if is_even and 0 < step < len(epochs.times) else None
 
 
 def disjoint_epochs(epochs: mne.BaseEpochs, n_samples: int) -> Array:

@@ -6,6 +6,7 @@ import pytest
 
 from mne_deepsrc.inverse.common._overlap import disjoint_epochs, distinct_share
 from mne_deepsrc.inverse.common._screening import screen_evoked
+from mne_deepsrc.workflow._data import prepare_data
 
 
 @pytest.fixture
@@ -61,6 +62,9 @@ def test_epochs_that_overlap_count_their_samples_once(evoked, decim):
     assert disjoint_epochs(epochs, 300 // decim).tolist() == list(range(0, 30, 3))
     assert distinct_share(epochs, 300 // decim) == pytest.approx(3200 / 9000, abs=0.01)
     assert distinct_share(epochs, 90 // decim) == 1
+    data = prepare_data(epochs, 0.2)
+    assert data.tmax == pytest.approx(0.7, abs=0.01) and "repeats itself" in data.assumptions[0]
+    assert prepare_data(epochs[[0, 1, 3, 4, 6, 9, 10]]).tmax == epochs.times[-1]
     # An EpochsArray numbers its events 0, 1, 2, which are no times.
     apart = mne.EpochsArray(raw.get_data().reshape(32, 11, 300).swapaxes(0, 1), raw.info)
     assert distinct_share(apart, 300) == 1
