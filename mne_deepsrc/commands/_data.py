@@ -56,7 +56,7 @@ def read_data(args: Namespace) -> Data:
     if _weights(args.weights, len(conditions)) == "nave":
         return data
     evoked = _combine([epochs[condition[kept]].average() for condition in conditions], args.weights)
-    weighted = prepare_data(evoked, *window, data.noise_cov, baseline=None)
+    weighted = prepare_data(evoked, data.tmin, data.tmax, data.noise_cov, baseline=None)
     return replace(weighted, assumptions=data.assumptions)
 
 

@@ -91,7 +91,7 @@ def _describe(data: Prepared, args: Namespace) -> dict[str, str]:
     whitener = make_whitener(evoked.info, data.noise_cov, rank=args.rank)
     return {
         "Data": f"{condition_names([evoked.comment])[0]}, from {path}",
-        "Trials": f"{evoked.nave:g}" + ", or not known" * (evoked.nave == 1),
+        "Trials": "1, or not known" if evoked.nave == 1 else f"{evoked.nave:g}",
         "Window": f"{1000 * data.tmin:z.1f} to {1000 * data.tmax:z.1f} ms",
         "Band": f"{evoked.info['highpass']:.3g} to {evoked.info['lowpass']:.4g} Hz",
         "Channels": f"{len(whitener.ch_names)} of rank {whitener.rank}",

@@ -97,7 +97,7 @@ def _conditions(run: Any, wanted: list[str] | None) -> list[str]:
         try:
             with mne.use_log_level("error"):  # the worker gives its warnings
                 content = read_recording(run, "the recording's data")
-        except (OSError, ValueError):  # the run reports it, and goes on with the others
+        except (OSError, ValueError, ImportError):  # the run reports it, and goes on
             return wanted or [UNNAMED]
     if isinstance(content, mne.io.BaseRaw):
         return check_named(content, wanted)
