@@ -69,7 +69,8 @@ def test_a_method_imports_no_other_method():
         for name in imports(path):
             if name[:2] == ["mne_deepsrc", layer]:
                 # The sources of rhythms are found by the hierarchical search.
-                own = "hierarchical" if method == "rhythms" else method
+                # A group's evidence is that of the evidence search.
+                own = dict(rhythms="hierarchical", group="evidence").get(method)
                 assert name[2] in (method, own, "common"), f"{path} imports {name}"
 
 

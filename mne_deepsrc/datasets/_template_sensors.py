@@ -11,6 +11,7 @@ from .._utils.checks import check_number, check_option, check_type, suggest
 from .._utils.typing import Array, Verbose
 from ..forward._electrodes import electrode_positions
 from ..head._montage import place_standard_net
+from ..head._sites import scalp_sites
 from ..head.template._surfaces import project_to_scalp, read_scalp
 from ..io._paths import FSAVERAGE
 
@@ -110,28 +111,22 @@ def make_template_info(
 
 def _place_electrodes(eeg: bool | str | Sequence[str], to_mri: Transform) -> dict[str, Array]:
     """Return each electrode's place on the scalp (MRI frame, m)."""
-    # Before MNE 1.13, the only 10-05 positions are those on another head, Colin27.
-    fitted = "fsaverage_1005" in mne.channels.get_builtin_montages()
-    kind = eeg if isinstance(eeg, str) else "fsaverage_1005" if fitted else "standard_1005"
-    montage = mne.channels.make_standard_montage(kind)
-    cap = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
-    if isinstance(eeg, str) and (placed := place_standard_net(electrode_positions(cap))):
-        return placed
-    known = {channel["ch_name"].lower(): channel["loc"][:3] for channel in cap["chs"]}
-    if isinstance(eeg, bool):
-        names = _CAP
-    else:
-        names = montage.ch_names if isinstance(eeg, str) else list(eeg)
+    if isinstance(eeg, str):
+        montage = mne.channels.make_standard_montage(eeg)
+        cap = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
+        electrodes = electrode_positions(cap)
+        points = apply_trans(to_mri, list(electrodes.values()))
+        return place_standard_net(electrodes) or dict(zip(electrodes, project_to_scalp(points)))
+    names, sites = _CAP if isinstance(eeg, bool) else list(eeg), scalp_sites()
     for name in names:
-        if str(name).lower() not in known:
+        if str(name).lower() not in sites:
             raise ValueError(
                 f"eeg holds {name!r}, which is no electrode of the 10-05 system."
-                + suggest(str(name), montage.ch_names)
+                + suggest(str(name), _CAP)
             )
     if len({name.lower() for name in names}) < max(len(names), 2):
         raise ValueError(f"eeg must name at least two electrodes, each once, got {names}.")
-    points = apply_trans(to_mri, np.array([known[name.lower()] for name in names]))
-    return dict(zip(names, project_to_scalp(points)))
+    return {name: sites[name.lower()] for name in names}
 
 
 @mne.verbose

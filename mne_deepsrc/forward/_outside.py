@@ -25,6 +25,8 @@ _ORGANS = {
     "left jaw muscles": ([(-0.06, 0.035, -0.025)], 0.01),
     "right jaw muscles": ([(0.06, 0.035, -0.025)], 0.01),
 }
+#: The organs whose currents have no fixed phase after a stimulus, and cancel in an average.
+UNLOCKED = tuple(name for name in _ORGANS if name != "eyes")
 # The usual centre of a sphere fitted to the head, in m.
 _CENTRE = np.array([0.0, 0.0, 0.04])
 # The centre of the template's cortex in that frame, and the pitch of its long axis.

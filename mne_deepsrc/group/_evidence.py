@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import mne
 import numpy as np
 
 from .._utils.checks import check_option
@@ -10,9 +11,14 @@ from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike
 from ..io._files import Saveable, read_object
 from ..source_space._anatomy import match_name
+from ..source_space._places import structure_label
+from ._cortex import make_estimate
+from ._summary import chance, describe_cortex, describe_deep, describe_heads
 
 #: A structure is named when it is more likely active than not.
 NAMED = 0.5
+#: What stands for the cortex among the credible places of a deep source.
+CORTEX = "cortex"
 
 
 @dataclass(repr=False, eq=False)
@@ -26,10 +32,10 @@ class GroupEvidence(Saveable, kind="group evidence"):
     times : array, shape (n_times,)
         The times at which evidence is given, in s. They span the window that all fits share.
     structure_probability : dict
-        The probability that most of the group has a source in the structure.
+        The probability that more than half of the people have a source in the structure.
     log_bayes_factor : dict
-        For that source, against the cortex, artifacts and any structure that was named before it.
-        Neighbours of a source score high too; the probability decides between them.
+        For a shared source in the structure, against one in the cortex, or against none if that
+        is likelier. The error that the heads share is allowed for.
     prevalence : dict
         The share of people who have the source: its median, and the ends of its 95% interval.
     timing : dict
@@ -47,7 +53,14 @@ class GroupEvidence(Saveable, kind="group evidence"):
         Whether each person's own fit reports the structure, (n_subjects,).
     subject_power : dict
         The course of the source's power in each person, if they have it, (n_subjects, n_times).
-        Each row sums to 1. Files of earlier versions lack it.
+        Each row sums to 1.
+    cortical_sources : list of dict
+        The cortical sources that the group shares. Each has a ``label``, its place ``mni`` in mm,
+        ``onset_s``, ``peak_time_s``, ``offset_s`` and ``prevalence``. ``sign`` is 1 or -1 for a
+        rise or fall of power, ``spread`` marks diffuse activity that is only strongest there, and
+        ``could_be`` lists the deep structures that it cannot be told from.
+    n_templates : int | None
+        How many of the heads were templates.
     """
 
     subjects: list[str]
@@ -62,6 +75,10 @@ class GroupEvidence(Saveable, kind="group evidence"):
     subject_time_evidence: dict[str, Array]
     found_alone: dict[str, Array]
     subject_power: dict[str, Array] = field(default_factory=dict)
+    cortical_sources: list[dict[str, Any]] = field(default_factory=list)
+    n_templates: int | None = None
+    _deep_sources: list[dict[str, Any]] | None = None
+    _estimate: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         found = ", ".join(self.deep_structures) or "no deep source"
@@ -69,8 +86,28 @@ class GroupEvidence(Saveable, kind="group evidence"):
 
     @property
     def deep_structures(self) -> list[str]:
-        """The structures with a probability over one half, likeliest first."""
-        return [name for name in self._ranked() if self.structure_probability[name] > NAMED]
+        """The likeliest structure of each deep source that most people probably have."""
+        return list(dict.fromkeys(source["structure"] for source in self._accepted()))
+
+    @property
+    def credible_structures(self) -> list[str]:
+        """All places that share 95% of those sources' probability. One may be ``"cortex"``."""
+        return list(dict.fromkeys(name for own in self._accepted() for name in own["credible"]))
+
+    def _accepted(self) -> list[dict[str, Any]]:
+        return [source for source in self._sources() if source["in_most"] > NAMED]
+
+    def _sources(self) -> list[dict[str, Any]]:
+        """Return the deep sources. An older file has one in each structure that it named."""
+        if self._deep_sources is not None:
+            return self._deep_sources
+        return [
+            dict(structure=name, credible={name: p}, probability=p, in_most=p, sign=0)
+            | dict(log_bayes_factor=self.log_bayes_factor[name], timing=self.timing[name])
+            | dict(prevalence=self.prevalence[name])
+            for name in self._ranked()
+            if (p := self.structure_probability[name]) > NAMED
+        ]
 
     def _ranked(self) -> list[str]:
         return sorted(self.structure_probability, key=lambda n: -self.structure_probability[n])
@@ -81,35 +118,47 @@ class GroupEvidence(Saveable, kind="group evidence"):
         Returns
         -------
         text : str
-            One sentence for each structure that is named, and one on the others.
+            The deep sources or their absence, the cortical sources, and the kind of heads.
         """
         count = len(self.subjects)
-        lines = []
-        for name in self.deep_structures:
-            share, low, high = self.prevalence[name]
-            onset, peak, offset = 1000 * np.array(self.timing[name])
-            when = f" from {onset:z.0f} to {offset:z.0f} ms, peaking at {peak:z.0f} ms"
-            if not self.times.any():  # the fits of rhythms have no time
-                when = ""
-            lines.append(
-                f"The group of {count} has a source in {name} (probability "
-                f"{_chance(self.structure_probability[name])}, log Bayes factor "
-                f"{self.log_bayes_factor[name]:.1f}){when}, "
-                f"in an estimated {share:.0%} of people (95% interval "
-                f"{low:.0%} to {high:.0%}); {self.found_alone[name].sum()} of the single fits "
-                "report it."
-            )
-        others = self._ranked()[len(lines) :]
-        if not lines:
+        lines = [
+            describe_deep(source, count, self.found_alone[source["structure"]].sum(), self.times)
+            for source in self._sources()
+        ]
+        if not self.deep_structures:
+            name = self._ranked()[0]
             lines.append(
                 f"No deep source can be named in the group of {count}, which does not show that "
-                "there is none."
+                f"there is none. The likeliest structure is the {structure_label(name).lower()} "
+                f"(probability {chance(self.structure_probability[name])})."
             )
-        if others:
-            which = "other structure" if self.deep_structures else "structure"
-            chance = _chance(self.structure_probability[others[0]])
-            lines.append(f"The likeliest {which} is {others[0]} (probability {chance}).")
+        if self.cortical_sources:
+            lines.append("In the cortex, the group shares:")
+        by_time = sorted(self.cortical_sources, key=lambda source: source["peak_time_s"])
+        lines += [describe_cortex(source, self.times) for source in by_time]
+        if self.n_templates is not None:
+            lines.append(describe_heads(self.n_templates, count))
         return "\n".join(lines)
+
+    def to_stc(self) -> mne.MixedSourceEstimate:
+        """Return the group's mean current on the template, in Am.
+
+        Returns
+        -------
+        stc : mne.MixedSourceEstimate
+            On the subject of :func:`datasets.make_template_subject`, with the default source space.
+            The cortex has the mean of everyone's estimate, to about 12 mm. A deep structure is
+            zero unless it is in ``deep_structures``. For rhythms there are two samples: the
+            amplitude of the power that rises, and of that which falls.
+        """
+        if self._estimate is None or not len(self._estimate["loci"]):
+            raise ValueError("These fits kept no estimate. Fit the data again, and pool the fits.")
+        loci, current, deep, signs = (self._estimate[k] for k in "loci current deep signs".split())
+        columns = np.arange(len(self.times))
+        if not np.ptp(self.times):
+            columns = np.sort(np.unique(signs, return_index=True)[1])
+        courses = {name: deep[name][columns] for name in self.deep_structures}
+        return make_estimate(loci, current[:, columns], courses, self.times[columns])
 
     def to_data_frame(self, *, by: str = "structure") -> Any:
         """Return a table of the group's evidence, or of each person's part in it.
@@ -161,12 +210,6 @@ def one_structure(name: str, known: list[str]) -> str:
     if len(found) != 1:
         raise ValueError(f"{name!r} stands for {' and '.join(found)}. Name one of them.")
     return found[0]
-
-
-def _chance(probability: float) -> str:
-    if probability > 0.99:
-        return "over 0.99"
-    return "under 0.01" if probability < 0.01 else f"{probability:.2f}"
 
 
 def read_group_evidence(fname: PathLike) -> GroupEvidence:

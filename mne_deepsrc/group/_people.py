@@ -1,28 +1,31 @@
-"""The graded evidence of different people, brought to the same structures and times."""
+"""The evidence of different people, brought to the same places and times."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._utils.checks import warn
 from .._utils.typing import Array
 from ..inverse.hierarchical._fit import HierarchicalFit
-from ..inverse.hierarchical._graded import GradedEvidence
+from ..inverse.hierarchical._kept import GradedEvidence, PlaceEvidence
 from ..io._files import Storable
-from ..solvers.group._prevalence import PREVALENCE, best_rival, pool
-from ..solvers.group._scan import N_TIMES
+from ..solvers.group._prevalence import People
+from ..solvers.group._waveforms import N_TIMES
 from ..source_space._anatomy import name_key
-from ._evidence import NAMED, GroupEvidence
+from ._evidence import GroupEvidence
+from ._findings import Cohort, describe_group
 
-# The median, and the ends of a central 95% interval.
-_QUANTILES = (0.5, 0.025, 0.975)
+# How far latencies differ between people, as shares of the window, and at every how many times each
+# is tried: a little, as in sensory responses, or much, as in cognitive ones.
+_JITTERS = {0.04: 1, 0.15: 3}
 
 
 @dataclass(repr=False, eq=False)
 class Person(Storable, kind="person in a group"):
-    """One person's graded evidence, if their fit has any, and the structures that it reports."""
+    """The evidence that one person's fit kept, if any, and the structures that it reports."""
 
-    graded: GradedEvidence | None
+    graded: PlaceEvidence | GradedEvidence | None
     found: list[str]
 
     @classmethod
@@ -31,87 +34,104 @@ class Person(Storable, kind="person in a group"):
         return cls(fit._graded, fit.deep_structures)
 
 
-def pool_people(people: dict[str, Person]) -> GroupEvidence:
-    """Pool the evidence of some people, given by name."""
-    graded = _check_people(people)
-    times = _shared_times(graded)
-    spelling = {name_key(name): name for own in graded[::-1] for name in own.structures}
-    keys = list(dict.fromkeys(name_key(name) for own in graded for name in own.structures))
+def pool_people(
+    people: dict[str, Person], window: tuple[float, float] | None = None
+) -> GroupEvidence:
+    """Pool the evidence of some people, given by name, from all times or from a window (s)."""
+    kept = _check_people(people)
+    times = _shared_times(kept)
+    spelling = {name_key(name): name for own in kept[::-1] for name in own.structures}
+    keys = list(dict.fromkeys(name_key(name) for own in kept for name in own.structures))
     names = [spelling[key] for key in keys]
-    regions = np.unique(np.concatenate([own.regions for own in graded]))
-    deep = np.full((len(keys), len(graded), len(times)), np.nan)
-    power = np.zeros_like(deep)
-    rivals = np.full((len(graded), len(regions), len(times)), -np.inf)
-    diffuse = np.empty((len(graded), len(times)))
-    for index, own in enumerate(graded):
-        resample = np.array([np.interp(times, own.times, unit) for unit in np.eye(len(own.times))])
-        rows = [keys.index(name_key(name)) for name in own.structures]
-        deep[rows, index] = own.deep @ resample
-        power[rows, index] = own.power @ resample
-        rivals[index, np.searchsorted(regions, own.regions)] = own.rivals @ resample
-        diffuse[index] = own.diffuse @ resample
-    if lacking := [name for name, logs in zip(names, deep) if np.isnan(logs).any()]:
+    loci = np.unique(np.concatenate([own.loci for own in kept]))
+    kernels = _kernels(times, kept[0].signs, window)
+    shape = len(kept), max(len(own.ratios) for own in kept)
+    # A person who lacks a place counts neither for nor against it.
+    ratios = np.ones((*shape, len(keys) + len(loci) + 1), np.float32)
+    weights, power = np.zeros((2, *shape, N_TIMES), np.float32), np.zeros((*shape, N_TIMES))
+    shared, spread = np.zeros(shape), np.zeros((len(kept), N_TIMES))
+    current, deep_power = np.zeros((len(loci), N_TIMES)), np.zeros((len(keys), N_TIMES))
+    for index, own in enumerate(kept):
+        resample = np.eye(N_TIMES)
+        if np.ptp(own.times):
+            resample = np.array([np.interp(times, own.times, unit) for unit in resample])
+        rows = slice(len(own.ratios))
+        structures = [keys.index(name_key(name)) for name in own.structures]
+        cortex = np.searchsorted(loci, own.loci)
+        ratios[index, rows, np.r_[structures, len(keys) + cortex, -1]] = np.exp(
+            own.ratios.T, dtype=np.float32
+        )
+        weights[:, index, rows], power[index, rows] = own.weights @ resample, own.power @ resample
+        shared[index, rows], spread[index] = own.shared, own.spread @ resample
+        current[cortex] += own.cortical_current @ resample / len(kept)
+        deep_power[structures] += own.deep_power @ resample / len(kept)
+    has = [set(map(name_key, own.structures)) for own in kept]
+    if lacking := [spelling[key] for key in keys if not all(key in own for own in has)]:
         warn(
             f"Some source spaces lack {', '.join(lacking)}. Those people count neither for nor "
             "against it. Use the same structures for everyone."
         )
-    pooled = pool(deep, best_rival(rivals, diffuse))
-    timing = [
-        _timing(having @ own, times) if probability > NAMED else (np.nan,) * 3
-        for own, having, probability in zip(power, pooled.person_probability, pooled.probability)
-    ]
-    shares = power / power.sum(axis=2, keepdims=True).clip(1e-12)
+    timed = np.concatenate(kernels @ weights.transpose(0, 1, 3, 2), axis=1).astype(np.float32)
     found = [set(map(name_key, person.found)) for person in people.values()]
-    return GroupEvidence(
+    cohort = Cohort(
         subjects=list(people),
-        times=times,
-        structure_probability=dict(zip(names, pooled.probability.tolist())),
-        log_bayes_factor=dict(zip(names, pooled.log_bayes_factor.tolist())),
-        prevalence=dict(zip(names, map(_interval, pooled.prevalence))),
-        timing=dict(zip(names, timing)),
-        time_evidence=dict(zip(names, pooled.course)),
-        subject_evidence=dict(zip(names, pooled.person_evidence)),
-        subject_probability=dict(zip(names, pooled.person_probability)),
-        subject_time_evidence=dict(zip(names, pooled.people)),
-        subject_power=dict(zip(names, shares)),
+        n_templates=sum(own.anatomy == "template" for own in kept),
         found_alone={n: np.array([key in own for own in found]) for n, key in zip(names, keys)},
+        loci=loci,
+        times=times,
+        signs=kept[0].signs,
+        kernels=np.vstack([kernels] * 2),
+        weights=weights,
+        power=power,
+        current=current,
+        deep_power=deep_power,
+        spread=spread,
     )
+    return describe_group(People(ratios, timed, shared, len(keys)), cohort)
 
 
-def _check_people(people: dict[str, Person]) -> list[GradedEvidence]:
+def _kernels(times: Array, signs: Array, window: tuple[float, float] | None) -> Array:
+    """Return the chance (n_timings, N_TIMES) of each latency in one person, for each timing."""
+    if not np.ptp(times):  # a rhythm rises or falls, and a single time has no timing
+        kinds = np.unique(signs)[::-1, None] == signs
+        return kinds / kinds.sum(axis=1, keepdims=True)
+    reach = (times[1] - times[0]) / 2
+    start, end = window or (times[0], times[-1])
+    inside = (times >= min(start, times[-1]) - reach) & (times <= max(end, times[0]) + reach)
+    lags = np.subtract.outer(times[inside], times) / np.ptp(times)
+    logs = np.vstack([-0.5 * (lags[::step] / width) ** 2 for width, step in _JITTERS.items()])
+    # Beyond three standard deviations a latency belongs to another source.
+    return special.softmax(np.where(inside & (logs > -4.5), logs, -np.inf), axis=1)
+
+
+def _check_people(people: dict[str, Person]) -> list[PlaceEvidence]:
     if len(people) < 2:
         raise ValueError(
             f"A group needs at least two people, got {len(people)}. For one, see the fit's summary."
         )
-    graded = []
+    kept = []
     for name, person in people.items():
-        if person.graded is None:
+        if (own := person.graded) is None:
             raise ValueError(
                 f"The fit of {name!r} holds no graded evidence. Fit the data again with this "
                 "version's localize or fit_hierarchical_sp, with method='evidence' and a source "
                 "space of both cortex and deep structures."
             )
-        graded.append(person.graded)
-    if len({own.deep.tobytes() for own in graded}) < len(graded):
+        kept.append(own.migrate() if isinstance(own, GradedEvidence) else own)
+    if len({own.signs.any() for own in kept}) > 1:
+        raise ValueError(
+            "Only some of the fits tell a rise of power from a fall. Pool one kind of fit, and fit "
+            "rhythms from older files again."
+        )
+    telling = [own.ratios.tobytes() for own in kept if own.ratios.any()]
+    if len(set(telling)) < len(telling):
         warn("Some fits are the same, and count as different people. Give each person once.")
-    return graded
+    return kept
 
 
-def _shared_times(graded: list[GradedEvidence]) -> Array:
-    start = max(own.times[0] for own in graded)
-    end = min(own.times[-1] for own in graded)
+def _shared_times(kept: list[PlaceEvidence]) -> Array:
+    start = max(own.times[0] for own in kept)
+    end = min(own.times[-1] for own in kept)
     if start > end and not np.isclose(start, end):
         raise ValueError("The fits' windows do not overlap. Fit everyone with one tmin and tmax.")
-    return np.linspace(start, end, N_TIMES)
-
-
-def _interval(posterior: Array) -> tuple[float, float, float]:
-    edges = np.linspace(0, 1, len(PREVALENCE) + 1)
-    median, low, high = np.interp(_QUANTILES, np.r_[0, posterior.cumsum()], edges).tolist()
-    return median, low, high
-
-
-def _timing(power: Array, times: Array) -> tuple[float, float, float]:
-    """Return the first time with half of the peak's power, the peak, and the last such time."""
-    active = times[power >= power.max() / 2]
-    return float(active[0]), float(times[power.argmax()]), float(active[-1])
+    return np.linspace(start, max(start, end), N_TIMES)

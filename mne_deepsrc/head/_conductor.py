@@ -16,13 +16,14 @@ from ..forward._electrodes import covers_a_head, electrode_positions, fit_sphere
 from ..forward._geometry import read_conductor
 from ..io._cache import digest, files_digest
 from ..io._inputs import read_input
-from .template._subject import SUBJECT, make_template_bem
+from ._folder import SKULL
+from .template._subject import SUBJECT, kept_bem
+from .template._surfaces import ADULT, solve_template
 
 # MNE's defaults for brain, skull and scalp (S/m), and for the mesh.
 _CONDUCTIVITY, _ICO = (0.3, 0.006, 0.3), 4
 # A template is further from any real head than its coarser mesh is from the finer.
 _TEMPLATE_ICO = 3
-_SURFACES = ("inner_skull", "outer_skull", "outer_skin")
 # A solution is dense: three layers of more triangles than ico 4 has would take gigabytes.
 _MAX_TRIANGLES = 5120
 
@@ -72,21 +73,23 @@ def plan_conductor(
 
 
 def plan_template_conductor(
-    folder: Path, info: mne.Info, conductivity: Sequence[float] | None, ico: int | None
+    folder: Path, info: mne.Info, conductivity: Sequence[float] | None, ico: int | None, adult: bool
 ) -> ConductorPlan:
-    """Plan a template's model, which has three layers even for MEG so that one solution serves."""
+    """Plan a template's model, which has three layers even for MEG so that one solution serves.
+
+    fsaverage gets the package's own too, since its own ends under the skull.
+    """
     if conductivity is None:
         conductivity = _CONDUCTIVITY
     sigma = _check_conductivity(conductivity, "eeg" in info.get_channel_types())
     grade = ico or _TEMPLATE_ICO
+    check_option("ico", grade, (2, 3, 4))
     words = f"the template's BEM, with {', '.join(f'{value:g}' for value in sigma)} S/m"
-    if folder.name != SUBJECT:
-        plan = _plan_surfaces(folder, sigma, grade)
-        return ConductorPlan(words, plan.key, plan.make, slow=True)
-    key = digest([files_digest(_surface_files(folder, 3)), sigma, grade])
-    return ConductorPlan(
-        words, key, lambda: make_template_bem(folder.parent, ico=grade, conductivity=sigma)
-    )
+    key = digest(["template", sigma, grade, adult])
+    if folder.name == SUBJECT:
+        return ConductorPlan(words, key, lambda: kept_bem(folder, grade, sigma, adult=adult))
+    zooms = ADULT if adult else np.ones(3)
+    return ConductorPlan(words, key, lambda: solve_template(grade, sigma, zooms), slow=True)
 
 
 def _size(path: Path) -> int:
@@ -136,7 +139,7 @@ def _check_conductivity(conductivity: Sequence[float] | None, has_eeg: bool) -> 
 
 
 def _surface_files(folder: Path, count: int) -> list[Path]:
-    return [folder / "bem" / f"{name}.surf" for name in _SURFACES[:count]]
+    return [folder / "bem" / f"{name}.surf" for name in SKULL[:count]]
 
 
 def _plan_surfaces(folder: Path, conductivity: list[float], ico: int) -> ConductorPlan:

@@ -20,6 +20,7 @@ from ..forward._electrodes import (
 )
 from ._labels import biosemi_labels, without_reference
 from ._scalp_fit import Scalp, fit_scalp
+from ._sites import scalp_sites
 from .template._surfaces import project_to_scalp
 
 # Files round a montage's positions to less than this (m); measured ones differ by ten times more.
@@ -28,13 +29,8 @@ _ROUNDING = 0.0005
 
 def template_sites(names: list[str]) -> dict[str, Array]:
     """Return the places on the template (MRI frame, m) of those names that the 10-05 system has."""
-    sites = standard_positions("1005")
-    known = [name for name in names if site_name(name) in sites]
-    if not known:
-        return {}
-    points = np.array([sites[site_name(name)] for name in known])
-    points = apply_trans(Scalp.of_template().head_to_mri, points)
-    return dict(zip(known, project_to_scalp(points)))
+    sites = scalp_sites()
+    return {name: sites[site_name(name)] for name in names if site_name(name) in sites}
 
 
 def named_sites(names: list[str], *, lettered: bool = True) -> dict[str, Array]:

@@ -18,9 +18,10 @@ from ..source_space._mesh import vertex_areas_and_normals
 from ._montage import named_sites, place_standard_net
 from ._scalp_fit import Scalp, ScalpFit, fit_scalp
 from .template._scaled import TEMPLATES
+from .template._surfaces import ADULT
 
-# The head of a newborn is 0.6 of an adult's, and few adults' are over 1.15 of the template's.
-_SCALES = (0.55, 1.25)
+# The head of a newborn is 0.6 of an adult's, and few adults' are over 1.2 of the typical one.
+_SCALES = (0.55, 1.3)
 # A smaller head is a child's: that is about 48 cm around, the size at two years.
 _CHILD = 0.85
 # Measured heads lie a median of 1 to 2 mm from the fitted template.
@@ -31,21 +32,29 @@ _STANDARD = "The electrodes have a standard montage's positions, and were put on
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Sensors in register with an anatomy that is scaled by ``scale``."""
+    """Sensors in register with an anatomy.
+
+    ``size`` is that of a template, as a multiple of a typical adult's. None leaves it as it is.
+    """
 
     info: mne.Info
     mri_head_t: mne.Transform
-    scale: float
+    size: float | None
     assumptions: list[str]
+
+    @property
+    def scale(self) -> Array:
+        """The factors by which the anatomy is stretched along x, y and z."""
+        return np.ones(3) if self.size is None else self.size * ADULT
 
 
 def place_by_trans(info: mne.Info, mri_head_t: mne.Transform, folder: Path) -> Placement:
     """Keep the user's trans and positions. Only a net that has no positions at all gets some."""
     sites = {} if electrode_positions(info) else named_sites(_eeg_names(info))
     if not sites:
-        return Placement(info, mri_head_t, 1.0, [])
+        return Placement(info, mri_head_t, None, [])
     info = _with_electrodes(info, sites, mri_head_t["trans"] @ _from_template(folder))
-    return Placement(info, mri_head_t, 1.0, [_by_name(len(sites))])
+    return Placement(info, mri_head_t, None, [_by_name(len(sites))])
 
 
 def place_by_fit(info: mne.Info, folder: Path, *, scalable: bool) -> Placement:
@@ -63,11 +72,15 @@ def place_by_fit(info: mne.Info, folder: Path, *, scalable: bool) -> Placement:
         points = np.vstack([points, sensor_positions(info, "eeg", unplaced_channels(info))])
     elif not covers_a_head(points):
         points = np.vstack([points, digitised(info, FIFF.FIFFV_POINT_EEG)])
-    scalp = _read_scalp(folder)
+    shape = ADULT if scalable else np.ones(3)
+    scalp = _read_scalp(folder).stretched(shape)
+    from_template = np.diag([*shape, 1]) @ _from_template(folder)
     to_mri, scale = scalp.head_to_mri, 1.0
     if len(points) or len(fiducials):
         measured = {} if standard else electrodes
-        fit = _fit(scalp, points, fiducials, measured, folder)
+        fit = _fit(
+            scalp, points, fiducials, measured, from_template, own=folder.name not in TEMPLATES
+        )
         if scalable:
             scale = round(fit.scale, 2)
         to_mri = fit.head_to_mri(scale)
@@ -80,8 +93,10 @@ def place_by_fit(info: mne.Info, folder: Path, *, scalable: bool) -> Placement:
     to_head = np.linalg.inv(to_mri)
     if standard:
         sizing = np.diag([scale, scale, scale, 1.0])
-        info = _with_electrodes(info, standard, to_head @ sizing @ _from_template(folder))
-    return Placement(info, mne.Transform("mri", "head", to_head), scale, assumptions)
+        info = _with_electrodes(info, standard, to_head @ sizing @ from_template)
+    return Placement(
+        info, mne.Transform("mri", "head", to_head), scale if scalable else None, assumptions
+    )
 
 
 def has_meg(info: mne.Info) -> bool:
@@ -152,14 +167,20 @@ def _read_scalp(folder: Path) -> Scalp:
 
 
 def _fit(
-    scalp: Scalp, points: Array, fiducials: Array, electrodes: dict[str, Array], folder: Path
+    scalp: Scalp,
+    points: Array,
+    fiducials: Array,
+    electrodes: dict[str, Array],
+    from_template: Array,
+    *,
+    own: bool,
 ) -> ScalpFit:
     """Fit the points. Without fiducials, the electrodes' names say which way the cap faces."""
     landmarks, targets = fiducials, scalp.fiducials[: len(fiducials)]
     if not len(fiducials) and (sites := named_sites(list(electrodes))):
         landmarks = np.array([electrodes[name] for name in sites])
-        targets = apply_trans(_from_template(folder), list(sites.values()))
-    fit = fit_scalp(scalp, points, landmarks, targets, own=folder.name not in TEMPLATES)
+        targets = apply_trans(from_template, list(sites.values()))
+    fit = fit_scalp(scalp, points, landmarks, targets, own=own)
     if not len(points) and fit.scale > _CHILD:
         # Laboratories mark the ears so differently that fiducials tell only a child from an adult.
         fit = ScalpFit(scalp.head_to_mri, scalp.head_to_mri[:3, :3], 1.0, scalp.centre, np.nan)
@@ -180,7 +201,7 @@ def _describe(fit: ScalpFit, n_points: int, n_fiducials: int, scale: float) -> l
     used = [f"{n_points} digitised points"] if n_points else []
     if n_fiducials:
         used.append("the fiducials")
-    sizing = "" if scale == 1 else f"scaled to {scale:.0%} and "
+    sizing = "" if scale == 1 else f"scaled to {scale:.0%} of a typical adult's and "
     text = f"With no trans, the head was {sizing}fitted to {' and '.join(used)}"
     if n_points:
         text += f"; the median point is {1000 * fit.gap:.1f} mm from the scalp"

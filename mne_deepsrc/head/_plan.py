@@ -28,9 +28,18 @@ from ..source_space._anatomy import image_data, load_image, subject_folder
 from ..source_space._hierarchy import setup_hierarchical_source_space
 from ..source_space._structures import resolve_structures
 from ._conductor import ConductorPlan, plan_conductor, plan_template_conductor
+from ._error import ANATOMY_KEY
 from ._head import Head
 from ._placement import Placement, has_meg, place_by_fit, place_by_trans
-from .template._scaled import find_template, scale_bem, scale_source_space, scaled_subject
+from .template._scaled import (
+    TEMPLATES,
+    find_template,
+    is_template,
+    scale_bem,
+    scale_source_space,
+    scaled_subject,
+)
+from .template._subject import make_template_subject
 
 # What a source space is made from.
 _ANATOMY = (
@@ -80,7 +89,7 @@ class HeadPlan:
         """Compute the forward, or read it from the cache. ``say`` is told of each slow step."""
         info, trans = self.placement.info, self.placement.mri_head_t
         src = self.make_sources(cache, say)
-        if self.placement.scale != 1:
+        if self.placement.size is not None:
             scale_source_space(src, self.placement.scale, self.folder)
         computed = False
 
@@ -103,22 +112,15 @@ class HeadPlan:
         for space in placed:
             if space["type"] == "vol":
                 space["interpolator"] = space["interpolator"].tocsr()
-        return assemble_forward(info, trans, placed, names, gain)
+        fwd = assemble_forward(info, trans, placed, names, gain)
+        fwd[ANATOMY_KEY] = self.kind
+        return fwd
 
     def make_sources(
         self, cache: Cache, say: Callable[[str], None] = logger.info
     ) -> mne.SourceSpaces:
         """Divide the brain at its original size, or read that from the cache."""
-        return cache.get("sources", self._anatomy_key, lambda: self._divide(say))
-
-    def _divide(self, say: Callable[[str], None]) -> mne.SourceSpaces:
-        say("Dividing the brain")
-        name, root = self.original.name, self.original.parent
-        src = setup_hierarchical_source_space(name, root, **self.anatomy)
-        for space in src:
-            if space["type"] == "vol":  # an index of points is far less to keep than one of voxels
-                space["interpolator"] = space["interpolator"].tocsc()
-        return src
+        return _sources(self.original, self.anatomy, self._anatomy_key, cache, say)
 
     def _solve(self, cache: Cache, say: Callable[[str], None]) -> mne.bem.ConductorModel:
         say("Preparing the head model")
@@ -127,21 +129,45 @@ class HeadPlan:
                 bem = cache.get("bem", self.conductor.key, self.conductor.make)
             else:
                 bem = self.conductor.make()
-        return bem if bem["is_sphere"] else scale_bem(bem, self.placement.scale)
+        return bem if bem["is_sphere"] else scale_bem(bem, self.placement.size or 1)
 
     @cached_property
     def _anatomy_key(self) -> str:
-        folder = self.original
-        files = [path for pattern in _ANATOMY for path in sorted(folder.glob(pattern))]
-        chosen = self.anatomy["structures"], self.anatomy["hippocampus"]
-        structures = []
-        for structure in resolve_structures(*chosen, None)[0]:
-            image = None
-            if structure.image is not None:
-                loaded = load_image(structure.image, folder.name, folder.parent)
-                image = digest([image_data(loaded), loaded.affine, loaded.header.binaryblock])
-            structures.append([repr(replace(structure, image=None)), image])
-        return digest([str(folder), files_digest(files), repr(structures)])
+        return _anatomy_key(self.original, self.anatomy)
+
+
+def _sources(
+    folder: Path, anatomy: Mapping[str, Any], key: str, cache: Cache, say: Callable[[str], None]
+) -> mne.SourceSpaces:
+    def divide() -> mne.SourceSpaces:
+        say("Dividing the brain")
+        src = setup_hierarchical_source_space(folder.name, folder.parent, **anatomy)
+        for space in src:
+            if space["type"] == "vol":  # an index of points is far less to keep than one of voxels
+                space["interpolator"] = space["interpolator"].tocsc()
+        return src
+
+    return cache.get("sources", key, divide)
+
+
+def _anatomy_key(folder: Path, anatomy: Mapping[str, Any]) -> str:
+    files = [path for pattern in _ANATOMY for path in sorted(folder.glob(pattern))]
+    chosen = anatomy["structures"], anatomy["hippocampus"]
+    structures = []
+    for structure in resolve_structures(*chosen, None)[0]:
+        image = None
+        if structure.image is not None:
+            loaded = load_image(structure.image, folder.name, folder.parent)
+            image = digest([image_data(loaded), loaded.affine, loaded.header.binaryblock])
+        structures.append([repr(replace(structure, image=None)), image])
+    return digest([str(folder), files_digest(files), repr(structures)])
+
+
+def template_sources() -> mne.SourceSpaces:
+    """Return the default source space of the package's template, in MNI305."""
+    folder = make_template_subject(verbose="warning")
+    anatomy = dict(structures="default", hippocampus="surface")
+    return _sources(folder, anatomy, _anatomy_key(folder, anatomy), Cache(True), logger.info)
 
 
 def plan_head(
@@ -179,15 +205,16 @@ def plan_head(
     sensors, left_out = _usable_sensors(placement.info)
     placement = replace(placement, info=sensors)
     assumptions += placement.assumptions + left_out
-    if subject is None and bem is None:
-        conductor = plan_template_conductor(original, sensors, conductivity, ico)
+    if original.name in TEMPLATES and bem is None:
+        adult = placement.size is not None
+        conductor = plan_template_conductor(original, sensors, conductivity, ico, adult)
     else:
         conductor = plan_conductor(bem, original, sensors, conductivity, ico)
     if bem is None:
         assumptions.append(f"The head model is {conductor.words}.")
-    folder = original if placement.scale == 1 else scaled_subject(original, placement.scale)
+    folder = original if placement.size is None else scaled_subject(original, placement.size)
     anatomy = dict(structures=structures, hippocampus=hippocampus)
-    kind = "template" if subject is None else "freesurfer"
+    kind = "template" if is_template(original.name) else "freesurfer"
     return HeadPlan(folder, original, placement, conductor, anatomy, mindist, assumptions, kind)
 
 

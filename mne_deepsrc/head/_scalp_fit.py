@@ -17,12 +17,18 @@ from .template._surfaces import CENTER, read_scalp
 # What is expected before the fit, as standard deviations. A head frame is tilted by a few degrees
 # against a template's, and its origin may be anywhere if the fiducials were not measured.
 _TURN, _SHIFT = np.radians(6), 0.05
-# A template must fit children too, and heads differ in their proportions by a few percent.
-_SIZE, _PROPORTION = 0.15, 0.04
+# Adults differ in size by about 4%, and in each proportion by 3% more (Ashburner, 1997).
+# The size's prior has a long tail, since a template must fit children too.
+_SIZE, _PROPORTION = 0.04, 0.03
 # A person's own scalp needs no scaling, except for their hair and the electrodes' height.
 _OWN_SIZE = 0.01
-# How far (m) a scalp lies from a template's that fits it, and a landmark from the template's.
-_SCALP_ERROR, _LANDMARK_ERROR = 0.003, 0.008
+# How far (m) a scalp lies from a template's that fits it, and an electrode from its site.
+_SCALP_ERROR, _SITE_ERROR = 0.003, 0.008
+# The same for LPA, nasion and RPA, along x, y and z. fsaverage's ears are marked where the helix
+# meets the head. Other laboratories mark the tragus or the notch under it, up to 25 mm lower, so
+# the ears say little about height. Trusting them pulls the whole brain down.
+_FIDUCIAL_SHIFT = np.array([[0, 0, -0.0125], [0, 0, 0], [0, 0, -0.0125]])
+_FIDUCIAL_ERROR = np.array([[0.008, 0.008, 0.025], [0.005, 0.005, 0.005], [0.008, 0.008, 0.025]])
 # Neighbouring points share the misfit of the template's shape, so no more than these count.
 _INDEPENDENT_POINTS, _INDEPENDENT_LANDMARKS = 40, 4
 
@@ -43,6 +49,12 @@ class Scalp:
         surface = read_scalp()
         fiducials = mne.io.read_fiducials(FSAVERAGE / "fsaverage-fiducials.fif")[0]
         return cls(surface["rr"], surface["nn"], np.array([p["r"] for p in fiducials]), CENTER)
+
+    def stretched(self, zooms: Array) -> "Scalp":
+        """Return this head, scaled along x, y and z."""
+        normals = self.normals / zooms
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return Scalp(zooms * self.points, normals, zooms * self.fiducials, zooms * self.centre)
 
     @property
     def head_to_mri(self) -> Array:
@@ -86,6 +98,12 @@ def fit_scalp(
         cranium = scalp.points[scalp.points[:, 2] > scalp.centre[2] - 0.03]
         offset = fit_sphere(cranium)[0] - fit_sphere(apply_trans(start, points))[0]
         start = translation(*offset) @ start
+    target_error: Array | float = _SITE_ERROR
+    if np.array_equal(targets, scalp.fiducials):
+        targets, target_error = targets + _FIDUCIAL_SHIFT, _FIDUCIAL_ERROR
+    if not own:  # the shape of a face says nothing of where the brain lies
+        _, front, height = apply_trans(start, points).T
+        points = points[(front < scalp.fiducials[1, 1] / 2) | (height > scalp.fiducials[1, 2])]
     sizes = [_OWN_SIZE] * 4 if own else [_SIZE] + [_PROPORTION] * 3
     spread = np.array([_TURN] * 3 + [_SHIFT] * 3 + sizes)
 
@@ -104,10 +122,12 @@ def fit_scalp(
     def residuals(scores: Array) -> Array:
         to_scalp = affine(scores)
         on_scalp = _soften(gaps(to_scalp) / _SCALP_ERROR)
-        on_target = _soften((apply_trans(to_scalp, landmarks) - targets) / _LANDMARK_ERROR)
+        on_target = _soften((apply_trans(to_scalp, landmarks) - targets) / target_error)
         on_scalp *= np.sqrt(_INDEPENDENT_POINTS / max(len(points), _INDEPENDENT_POINTS))
         on_target *= np.sqrt(_INDEPENDENT_LANDMARKS / max(len(targets), _INDEPENDENT_LANDMARKS))
-        return np.concatenate([on_scalp, on_target.ravel(), scores])
+        return np.concatenate(
+            [on_scalp, on_target.ravel(), scores[:6], _soften(scores[6:7]), scores[7:]]
+        )
 
     scores = least_squares(residuals, np.zeros(len(spread)), ftol=1e-5).x
     to_scalp = affine(scores)

@@ -13,6 +13,10 @@ from ..inverse.common._prepare import make_whitener
 N_FOLDS = 5
 # The samples of a trial that are kept for finding the data's rank.
 _RANK_SAMPLES = 50
+# A singular value is rounding error if it is under these shares of the one before and of the first.
+_CLIFF, _ROUNDING = 0.03, 1e-5
+#: The method of a covariance that this package made, for which no user is to blame.
+OWN = "mne-deepsrc"
 # Fewer samples of an average than this give its noise level no better than a guess does.
 FEWEST_SAMPLES = 5
 
@@ -56,7 +60,9 @@ def estimate_noise(
             f"The noise covariance is diagonal, from the average's {in_ms(evoked.times[quiet])}. "
             "Epochs would give a full one."
         )
-    return mne.make_ad_hoc_cov(evoked.info, verbose="error"), (
+    nominal = mne.make_ad_hoc_cov(evoked.info, verbose="error")
+    nominal["method"] = OWN
+    return nominal, (
         "There is no baseline to measure the noise in, so its covariance is MNE's ad hoc one."
     )
 
@@ -104,7 +110,9 @@ def trial_covariance(
         held_out += (fold @ vectors * vectors).sum(axis=0)
     variances = isotonic_regression(held_out / counts.sum()).x
     outward = scale[:, None] * basis @ np.linalg.eigh(folds.sum(axis=0))[1]
-    return mne.Covariance(outward * variances @ outward.T, names, [], [], int(counts.sum()))
+    return mne.Covariance(
+        outward * variances @ outward.T, names, [], [], int(counts.sum()), method=OWN
+    )
 
 
 def baseline_covariance(evoked: mne.Evoked, samples: Array) -> mne.Covariance | None:
@@ -129,7 +137,24 @@ def baseline_covariance(evoked: mne.Evoked, samples: Array) -> mne.Covariance | 
             logs = np.log(variances[own])
             drawn = np.exp(logs + min(1, chance / max(logs.var(), 1e-9)) * (logs.mean() - logs))
             variances[own] = drawn * variances[own].mean() / drawn.mean()
-    return mne.Covariance(evoked.nave * variances, whitener.ch_names, [], [], data.shape[1] - 1)
+    matrix = evoked.nave * variances
+    whole = whitener.colorer @ (whitener.matrix @ evoked.data[whitener.rows(evoked.ch_names)])
+    if (span := _span(whole, np.sqrt(matrix), whitener.rank)) is not None:
+        matrix = span @ span.T
+    return mne.Covariance(matrix, whitener.ch_names, [], [], data.shape[1] - 1, method=OWN)
+
+
+def _span(data: Array, scale: Array, rank: int) -> Array | None:
+    """Return columns of the size ``scale`` that span the data, if those have lost some of ``rank``.
+
+    A Maxwell filter, ICA and interpolation leave a cliff in the singular values. The directions
+    beyond it are not quiet but unmeasured. A temporal filter leaves only a slope.
+    """
+    scale = np.where(scale > 0, scale, scale.max())
+    vectors, sizes, _ = np.linalg.svd(data / scale[:, None], full_matrices=False)
+    sizes = sizes[: min(rank, data.shape[1] - 1)]  # a baseline correction takes one sample
+    cliffs = np.flatnonzero((sizes[1:] < _CLIFF * sizes[:-1]) & (sizes[1:] < _ROUNDING * sizes[0]))
+    return scale[:, None] * vectors[:, : cliffs[0] + 1] if len(cliffs) else None
 
 
 def _independent_samples(data: Array) -> float:

@@ -1,18 +1,26 @@
 """The scalp and skull of the template head."""
 
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import mne
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...io._paths import FSAVERAGE
+from .._folder import write_surface
 
 #: A point (MRI frame, m) near the middle of the cranium, from which the whole skull is in view.
 CENTER = np.array([0.0, -0.018, 0.008])
-#: Greatest distance (m) from inner skull to skin. It closes the head below the skull, where
-#: fsaverage's scalp goes on into the face and neck, and is not reached under any usual electrode.
-_MAX_TISSUE = 0.03
-#: Bone takes this share of the distance from inner skull to skin, up to an adult's 7 mm.
-_SKULL_SHARE, _MAX_SKULL = 0.5, 0.007
+#: A typical adult's brain, as multiples of the template's along x, y and z. MNI space is too large,
+#: and above all too tall: these are the mean zooms from 51 brains to it (Ashburner, 1997).
+ADULT = 1 / np.array([1.10, 1.05, 1.17])
+#: Bone takes this share of the distance from inner skull to skin, up to 7 mm in the vault. The base
+#: has the petrous bones, the sinuses and the spine's top, and counts as 12 mm.
+_SKULL_SHARE, _VAULT, _BASE = 0.5, 0.007, 0.012
+#: The vault is less than the first of these (m) under the skin, and the base more than the second.
+_COVER = (0.02, 0.05)
 #: Triangles tried for each ray, the nearest in direction first. Two rings of neighbours suffice.
 _N_CANDIDATES = 24
 
@@ -39,20 +47,37 @@ def project_to_scalp(points: np.ndarray) -> np.ndarray:
     return CENTER + reach[:, None] * rays
 
 
+def read_inner_skull() -> dict:
+    """Read fsaverage's inner skull (MRI frame, m), which is an icosahedron of grade 5."""
+    return mne.read_bem_surfaces(FSAVERAGE / "fsaverage-inner_skull-bem.fif", verbose=False)[0]
+
+
+def nest_surfaces(inner: np.ndarray, skin: np.ndarray) -> dict[str, np.ndarray]:
+    """Put the outer skull between corresponding vertices (m) of the inner skull and the skin.
+
+    All three then lie on the same lines, and stay nested however far they are decimated.
+    """
+    cover = np.linalg.norm(skin - inner, axis=1)
+    bone = np.minimum(_SKULL_SHARE * cover, np.interp(cover, _COVER, (_VAULT, _BASE)))
+    outer = inner + bone[:, None] * _unit(skin - inner)
+    return dict(inner_skull=inner, outer_skull=outer, outer_skin=skin)
+
+
 def make_head_surfaces() -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the three boundaries' vertices (MRI frame, m) and their common ico-5 triangles.
 
-    Corresponding vertices lie on one ray from ``CENTER``, so the surfaces stay nested however
-    far they are decimated.
+    The skin is the whole of fsaverage's, with the face and the neck, where return currents flow.
     """
-    inner = mne.read_bem_surfaces(FSAVERAGE / "fsaverage-inner_skull-bem.fif", verbose=False)[0]
-    points = inner["rr"]
-    rays = _unit(points - CENTER)
-    tissue = np.minimum(np.linalg.norm(project_to_scalp(points) - points, axis=1), _MAX_TISSUE)
-    skull = np.minimum(_SKULL_SHARE * tissue, _MAX_SKULL)
-    surfaces = {
-        "inner_skull": points,
-        "outer_skull": points + skull[:, None] * rays,
-        "outer_skin": points + tissue[:, None] * rays,
-    }
-    return surfaces, inner["tris"]
+    inner = read_inner_skull()
+    return nest_surfaces(inner["rr"], project_to_scalp(inner["rr"])), inner["tris"]
+
+
+def solve_template(
+    ico: int, conductivity: Sequence[float], zooms: np.ndarray
+) -> mne.bem.ConductorModel:
+    """Solve the template's conductor of one or three layers, stretched along x, y and z."""
+    surfaces, triangles = make_head_surfaces()
+    with TemporaryDirectory() as root:
+        for name, points in surfaces.items():
+            write_surface(Path(root, "head/bem", f"{name}.surf"), 1000 * zooms * points, triangles)
+        return mne.make_bem_solution(mne.make_bem_model("head", ico, conductivity, root))

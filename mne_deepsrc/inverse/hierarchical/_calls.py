@@ -176,7 +176,9 @@ def _fit(
         )
     patches = cortical_patches(op, cortex)
     white = operator_parts(op).whitener.whiten_evoked(evoked)
-    baseline = white[:, baseline_samples(evoked)]
+    quiet = np.flatnonzero(baseline_samples(evoked))
+    baseline = white[:, quiet]
+    lag = abs((window.start + window.stop - 1) / 2 - quiet.mean()) if len(quiet) else 0.0
     white = white[:, window]
     times = evoked.times[window].copy()
     is_logged = mne.utils.logger.isEnabledFor(logging.INFO)
@@ -184,16 +186,15 @@ def _fit(
     with one_thread():
         if method == "evidence":
             limit = None if counts is None else counts[1]
-            question = Question(model_error, deep_threshold, limit, patches)
+            question = Question(model_error, deep_threshold, limit, patches, is_evoked=True)
             solver = evidence_solver(op)
-            components = whitened_components(solver.table, white, evoked.nave, baseline)
+            components = whitened_components(solver.table, white, evoked.nave, baseline, lag)
             found = search_components(solver, components, white, question)
             if is_kept or is_logged:
                 add_limits(found, solver, components, evoked.nave, question)
             if is_kept:
-                scaled = np.sqrt(evoked.nave) * white
                 found.details["_graded"] = grade_evidence(
-                    solver, found, scaled, components.ongoing, times, model_error
+                    solver, found, white, components.ongoing, times, model_error
                 )
         elif counts is None:
             found = run_auto_pursuit(

@@ -6,20 +6,26 @@ from functools import reduce
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.spatial import KDTree
 
 from ..._utils.typing import Array
-from ...forward._modes import N_MODES
-from ...solvers.common._head_error import head_operators
+from ...forward._modes import N_MODES, Modes
+from ...forward._outside import UNLOCKED
+from ...head._error import HeadPriors
 from ...solvers.evidence._candidates import Candidates, Kind
 from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
 from ...source_space._places import region_of
 from ..common._prepare import Whitener
+from ._head_operators import make_head_operators
 from ._neighborhood import Neighborhood
 from ._singles import Singles
 
 # Half of the cortex's prior goes to single patches. Areas and sheets share a quarter.
 _PRIOR_SHARES = {Kind.PATCH: 0.5, Kind.AREA: 0.25, Kind.MIRROR_PAIR: 0.25}
+# What a displacement does is learnt in the deep structures, and holds this far (m) around them.
+# Further out, a candidate's neighbours stand in for it.
+_REACH = 0.025
 
 
 @dataclass(eq=False)
@@ -42,6 +48,10 @@ class CandidateTable:
         The left and right candidate of each mirror pair.
     artifacts : list of str
         The name of each artifact candidate.
+    position : array, shape (n_single, 3)
+        The middle of each single candidate, in m.
+    priors : HeadPriors
+        Those of the head's error.
     """
 
     candidates: Candidates
@@ -50,6 +60,8 @@ class CandidateTable:
     factors: list[sparse.csr_array]
     pairs: Array
     artifacts: list[str]
+    position: Array
+    priors: HeadPriors
 
     def members(self, candidate: int) -> list[int]:
         """Return the two sides of a mirror pair, or else the candidate itself."""
@@ -74,6 +86,8 @@ def make_candidates(
     whitener: Whitener,
     artifacts: dict[str, Array],
     settings: Settings,
+    deep_points: Modes,
+    priors: HeadPriors,
 ) -> CandidateTable:
     """Add mirror pairs and artifacts to the single candidates, and give all their priors."""
     outside = np.concatenate([np.empty((0, 2 * N_MODES, whitener.rank)), *artifacts.values()])
@@ -100,22 +114,36 @@ def make_candidates(
     structure[kind == Kind.DEEP] = divisions.structure[divisions.is_deep]
     near = np.arange(len(kind))[:, None].repeat(neighborhood.near.shape[1], axis=1)
     near[: len(neighborhood.near)] = neighborhood.near
-    is_eeg = np.array(whitener.ch_types) == "eeg"
-    operators = head_operators(settings.head, diffuse, whitener.matrix, whitener.colorer, is_eeg)
+    operators = make_head_operators(
+        priors, settings.head, divisions, deep_points, whitener, diffuse, basis
+    )
+    gaps = _gaps(divisions, singles, pairs, len(kind))
     candidates = Candidates(
         modes=fields,
         kind=kind,
         family=_families(kind, structure[kind == Kind.DEEP], names),
         structure=structure,
-        log_prior=_log_prior(kind, structure[kind == Kind.DEEP], settings),
+        log_prior=_log_prior(kind, structure[kind == Kind.DEEP], names, gaps, settings),
         near=near,
+        depth=np.exp(-((gaps / _REACH) ** 4)),
         spectrum=spectrum,
         n_watched=n_watched,
-        head_operators=basis @ operators @ basis.T,
+        head_operators=operators,
         settings=settings,
     )
     factors = [singles.modes.currents, *singles.factors]
-    return CandidateTable(candidates, basis, division, factors, pairs, names)
+    return CandidateTable(
+        candidates, basis, division, factors, pairs, names, singles.position, priors
+    )
+
+
+def _gaps(divisions: Divisions, singles: Singles, pairs: Array, count: int) -> Array:
+    """Return each candidate's distance (m) from the deep structures; infinite for an artifact."""
+    gaps = np.full(count, np.inf)
+    if divisions.is_deep.any():
+        own = KDTree(divisions.centroid[divisions.is_deep]).query(singles.position)[0]
+        gaps[: len(own) + len(pairs)] = np.r_[own, own[pairs].mean(axis=1)]
+    return gaps
 
 
 def _in_basis(modes: Array, basis: Array) -> Array:
@@ -161,11 +189,17 @@ def _families(kind: Array, structure: Array, artifacts: list[str]) -> Array:
     return family
 
 
-def _log_prior(kind: Array, structure: Array, settings: Settings) -> Array:
+def _log_prior(
+    kind: Array, structure: Array, artifacts: list[str], gaps: Array, settings: Settings
+) -> Array:
     """Return log π of eq. 9. Deep structures are alike, however finely each is divided."""
     prior = np.ones(len(kind))
     for group, share in (_PRIOR_SHARES | {Kind.ARTIFACT: settings.artifact_prior}).items():
-        prior[kind == group] = share / max((kind == group).sum(), 1)
+        own = kind == group
+        prior[own] = share / max(own.sum(), 1)
+        if (beside := np.exp(-0.5 * (gaps[own] / settings.surrounding) ** 2)).any():
+            prior[own] += settings.beside_share * (share * beside / beside.sum() - prior[own])
+    prior[kind == Kind.ARTIFACT] *= np.where(np.isin(artifacts, UNLOCKED), settings.locked, 1)
     _, index, counts = np.unique(structure, return_inverse=True, return_counts=True)
     prior[kind == Kind.DEEP] = 1 / (counts[index] * len(counts))
     return np.log(prior) - settings.source_odds

@@ -75,7 +75,7 @@ class CurrentSolver:
             if source in homes:
                 placed[row] = self.placer.spread(map_model, fields, start, row, homes[source])
                 fields[row, :N_MODES] = placed[row].fields[0] @ self.table.basis.T
-        posterior = map_model.fit(fields, start, as_given=True)
+        posterior = map_model.fit(fields, start)
         fitted = np.einsum("sm,smd->sd", posterior.amplitudes, fields)
         if 2 * (fitted[is_artifact].sum(axis=0) ** 2).sum() > map_model.data @ map_model.data:
             # The rest of an artifact's map is the error of its pattern, and no part of the brain.
@@ -98,6 +98,12 @@ class CurrentSolver:
         if has_diffuse and not self.divisions.is_deep.all():
             patterns.append(self._diffuse(remainder, map_model, posterior))
         return patterns, None
+
+    def net_current(self, source: int, amplitudes: Array) -> float:
+        """Return the size of the summed moment of a single candidate's own modes, in Am."""
+        mixture = sparse.csr_array(self.table.mixture(source, amplitudes[:N_MODES])[None])
+        moments = (mixture @ self.modes.currents).tocoo()
+        return float(np.linalg.norm(np.bincount(moments.col % 3, moments.data, 3)))
 
     def _cortical(self, source: int, amplitudes: Array) -> Pattern:
         """Return a cortical source's pattern. A wide one is reported under its strongest patch."""

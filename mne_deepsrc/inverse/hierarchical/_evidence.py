@@ -1,7 +1,7 @@
 """The evidence search on an operator: from whitened data to currents and probabilities."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -10,7 +10,7 @@ from ..._utils.typing import Array
 from ...solvers.common._head_error import HeadError
 from ...solvers.evidence._candidates import Kind
 from ...solvers.evidence._components import Components, find_components, learn_components
-from ...solvers.evidence._doubts import review
+from ...solvers.evidence._decision import decide
 from ...solvers.evidence._likelihood import MapModel
 from ...solvers.evidence._noise import Noise
 from ...solvers.evidence._unmixing import Finding, Unmixing
@@ -36,21 +36,24 @@ class Question:
         The most sources to report.
     cortex : array of int | None
         The finest patches that may be sources.
+    is_evoked : bool
+        Whether the data are the course of an average, whose peak currents have a prior.
     """
 
     model_error: float = MODEL_ERROR
     threshold: float = DEEP_THRESHOLD
     limit: int | None = None
     cortex: Array | None = None
+    is_evoked: bool = False
 
 
 def whitened_components(
-    table: CandidateTable, white: Array, nave: float, baseline: Array | None
+    table: CandidateTable, white: Array, nave: float, baseline: Array | None, lag: float = 0.0
 ) -> Components:
     """Return the components of a whitened average.
 
     The noise is learnt from ``baseline``, or from the data if that has no samples. With None, the
-    covariance is taken at its word.
+    covariance is taken at its word. The middles of baseline and window are ``lag`` samples apart.
     """
     candidates = table.candidates
     reader = np.sqrt(nave) * table.basis
@@ -58,7 +61,7 @@ def whitened_components(
     model = candidates.spectrum, candidates.n_watched
     if baseline is None:
         return find_components(data, Noise(), *model, candidates.settings)
-    return learn_components(data, reader @ baseline, *model, len(white), candidates.settings)
+    return learn_components(data, reader @ baseline, *model, len(white), candidates.settings, lag)
 
 
 def run_evidence(
@@ -86,7 +89,7 @@ def find_sources(
     error = question.model_error
     allowed = _allowed(table, question.cortex)
     candidates = table.candidates.with_error(error)
-    return Unmixing(candidates, components, allowed, error, question.threshold).run()
+    return Unmixing(candidates, components, allowed, error).run()
 
 
 def report_findings(
@@ -96,12 +99,16 @@ def report_findings(
     white: Array,
     question: Question,
 ) -> Selection:
-    """Review the findings, and return their currents and probabilities."""
-    findings = review(findings, components, question.threshold, solver.placer.cortex_odds)
+    """Apply the threshold to the findings, and return their currents and probabilities."""
+    if question.is_evoked:
+        findings = _weigh_currents(solver, components, findings, white)
+    findings, doubts = decide(findings, components, question.threshold)
+    withheld = {next(iter(solver.placer.by_structure(c))): why for c, why in doubts.items()}
     findings = solver.placer.settle(findings, question.threshold)
     cases = [case for finding in findings for case in finding.verdict.cases]
     selection, homes = _estimate(solver, components, findings, white, question)
     selection.details |= _probabilities(solver, cases, homes, question.threshold)
+    reported = solver.divisions.structure[list(homes.values())]
     overall = max((case.log_bayes_factor for case in cases), default=0.0)
     selection.details |= dict(
         n_components=len(components.maps),
@@ -110,7 +117,7 @@ def report_findings(
         model_error=question.model_error,
         log_bayes_factor=overall if solver.divisions.is_deep.any() else np.nan,
         cortex_is_sparse=bool(homes) or not components.is_saturated,
-        withheld=_withheld(solver, cases, homes),
+        withheld={name: why for name, why in withheld.items() if name not in reported},
     )
     selection.stages = _ancestors(solver.divisions, np.unique(selection.division))
     return selection
@@ -125,13 +132,28 @@ def _allowed(table: CandidateTable, cortex: Array | None) -> Array:
     return allowed
 
 
-def _withheld(
-    solver: CurrentSolver, cases: list[DeepCase], homes: dict[DeepCase, int]
-) -> dict[str, str]:
-    """Return the doubt of each withheld source's likeliest structure, unless that is reported."""
-    reported = solver.divisions.structure[list(homes.values())]
-    doubts = {next(iter(solver.placer.by_structure(c))): c.doubt for c in cases if c.doubt}
-    return {name: doubt.name.lower() for name, doubt in doubts.items() if name not in reported}
+def _readers(table: CandidateTable, components: Components, findings: list[Finding]) -> Array:
+    """Return the filters that give each map's time course from whitened data."""
+    mixtures = np.reshape([finding.mixture for finding in findings], (len(findings),) * 2)
+    return np.linalg.inv(mixtures).T @ components.readers @ table.basis
+
+
+def _weigh_currents(
+    solver: CurrentSolver, components: Components, findings: list[Finding], white: Array
+) -> list[Finding]:
+    """Add to each deep source's evidence the prior of the current that it would need (eq. 14)."""
+    peaks = np.abs(_readers(solver.table, components, findings) @ white).max(axis=1)
+    weighed = []
+    for finding, peak in zip(findings, peaks):
+        cases = []
+        for case in finding.verdict.cases:
+            current = peak * solver.net_current(case.source, case.amplitudes)
+            cost = np.log1p((current / finding.search.settings.deep_current) ** 2)
+            cases.append(
+                replace(case, log_bayes_factor=float(case.log_bayes_factor - cost), cost=cost)
+            )
+        weighed.append(replace(finding, verdict=replace(finding.verdict, cases=cases)))
+    return weighed
 
 
 def _estimate(
@@ -144,8 +166,7 @@ def _estimate(
     """Return the patterns of current with their filters, and each reported deep case's division."""
     table = solver.table
     n_points = len(solver.divisions.positions)
-    mixtures = np.reshape([finding.mixture for finding in findings], (len(findings),) * 2)
-    filters = np.linalg.inv(mixtures).T @ components.readers @ table.basis
+    filters = _readers(table, components, findings)
     course_energy = ((filters @ white) ** 2).sum(axis=1)
     patterns: list[Pattern] = []
     rows: list[int] = []
@@ -179,6 +200,7 @@ def _estimate(
         Selection(division[part], fields[part], filters[rows][part], currents[np.flatnonzero(part)])
         for part in (division >= 0, is_diffuse)
     )
+    focal.findings, focal.readers = findings, filters
     focal.diffuse = diffuse if is_diffuse.any() else None
     focal.details = dict(
         artifacts={name: float(share) for name, share in artifacts.items()},

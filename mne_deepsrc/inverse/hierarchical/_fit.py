@@ -1,7 +1,6 @@
 """The result of a hierarchical search."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import mne
@@ -9,12 +8,13 @@ import numpy as np
 
 from ..._utils.tables import html_table, html_text, make_data_frame
 from ..._utils.typing import Array, PathLike
+from ...head.template._scaled import find_subject
 from ...io._files import Saveable, read_object
 from ...source_space._divisions import Divisions
 from ...source_space._places import Atlas
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener
-from ._graded import GradedEvidence
+from ._kept import GradedEvidence, PlaceEvidence
 from ._model import DiffusePart, FitModel, Patterns, Recorded
 from ._summary import Account, summarise
 from ._table import describe_sources
@@ -139,7 +139,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     detectable_current: dict[str, float] = field(default_factory=dict)
     model_error: float | None = None
     _recorded: Recorded | None = None
-    _graded: GradedEvidence | None = None
+    _graded: PlaceEvidence | GradedEvidence | None = None
     withheld: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -351,11 +351,11 @@ def get_model(fit: HierarchicalFit) -> FitModel:
 
 
 def anatomy_of(fit: HierarchicalFit) -> str | None:
-    """Return a fit's folder of subjects, unless its subject is no longer there."""
+    """Return a fit's folder of subjects, where its subject is now."""
     if fit.subjects_dir is None or fit.divisions.subject is None:
         return None
-    folder = Path(fit.subjects_dir).expanduser() / fit.divisions.subject
-    return fit.subjects_dir if folder.is_dir() else None
+    root = find_subject(fit.divisions.subject, fit.subjects_dir)
+    return None if root is None else str(root)
 
 
 def get_table(fit: HierarchicalFit, by: str = "division") -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The evidence that a fit keeps for every structure and time, so that a group can add it up."""
+"""From a fit's maps, and from what they leave, to the evidence that it keeps for a group."""
 
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -7,80 +7,41 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._utils.typing import Array
-from ...io._files import Storable
-from ...solvers.common._leading import rough_leading_mixtures
-from ...solvers.evidence._candidates import Kind
-from ...solvers.group._scan import (
-    N_TIMES,
-    Waveforms,
-    at_times,
-    diffuse_evidence,
-    log_mean,
-    log_mean_of_runs,
-    make_waveforms,
-    place_evidence,
-)
+from ...solvers.evidence._candidates import N_SHIFTS, Candidates
+from ...solvers.evidence._search import THOROUGH, Model
+from ...solvers.evidence._unmixing import Finding
+from ...solvers.evidence._verdict import cortical_evidence
+from ...solvers.group._readings import DEEP_ODDS, against_own, reading_evidence
+from ...solvers.group._waveforms import N_TIMES, at_times, make_waveforms
 from ._candidates import CandidateTable
 from ._currents import CurrentSolver
+from ._head_operators import point_gain
+from ._kept import PlaceEvidence
+from ._loci import Loci, find_loci
 from ._selection import Selection
 
-# A dipole's three fields, and one for the source's extent or displacement.
-_N_MODES = 4
-# Rivals are matched between people by cubes with this side, in standard deviations of the cortex's
-# coordinates. That is about 25 mm, well above the differences between brains.
-_REGION_SIDE = 0.8
-_REGIONS_ACROSS = 8
-# A map is weak while the head's error in it has less energy than this many directions of noise. If
-# the fit did not call a stronger one deep, more people with the same error would not settle it.
-_WEAK_ERROR = 10.0
-# A weak map stays in unless a rival explains it better than any deep source by this log ratio.
-_CLEARLY_CORTICAL = 2.0
-# Data with less than this share of the promised noise amplitude are simulated, or a single map.
-_LEAST_LEVEL = 0.1
+# The energy, over the noise of one direction, of a typical source that is too weak to stand out,
+# and of one that just does.
+_WEAK, _EDGE = 20.0, 60.0
+# A source that is weak in the group stands out in this share of people, at energies near that edge.
+_FOUND_IF_WEAK = 0.5
+# A map is active while its power is above this share of its peak.
+_ACTIVE = 0.25
+# Maps that leave less than this share of the data's amplitude have no noise: they are simulated.
+_LEAST_LEVEL = 1e-4
+# Lower log ratios all say the same: this row has no such source.
+_NEVER = -12.0
 
-
-@dataclass(repr=False, eq=False)
-class GradedEvidence(Storable, kind="graded evidence"):
-    """Log likelihood ratios of one more source against noise, at some times of a fit's window.
-
-    Attributes
-    ----------
-    times : array, shape (n_times,)
-        In s.
-    structures : list of str
-    deep : array, shape (n_structures, n_times)
-        For a source anywhere in each structure.
-    regions : array of int, shape (n_regions,)
-        Numbers that mean the same part of the cortex in everyone. Artifacts have -1.
-    rivals : array, shape (n_regions, n_times)
-        For a source anywhere in each region.
-    diffuse : array, shape (n_times,)
-        For activity all over the cortex.
-    power : array, shape (n_structures, n_times)
-        The expected course of a source's power, if there is one. Each row sums to 1.
-    """
-
-    times: Array
-    structures: list[str]
-    deep: Array
-    regions: Array
-    rivals: Array
-    diffuse: Array
-    power: Array
+_LOCI: WeakKeyDictionary[CandidateTable, Loci] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class _Places:
-    """The deep candidates with each structure's mean over them, and the rivals by region."""
+class _Rows:
+    """Log ratios (n_rows, n_places) of some maps' sources, with each one's map and energy."""
 
-    deep: Array
-    means: Array
-    rivals: Array
-    regions: Array
-    starts: Array
-
-
-_PLACES: WeakKeyDictionary[CandidateTable, _Places] = WeakKeyDictionary()
+    ratios: Array
+    owner: Array
+    energy: Array
 
 
 def grade_evidence(
@@ -90,149 +51,199 @@ def grade_evidence(
     ongoing: float,
     times: Array | None,
     model_error: float,
-) -> GradedEvidence | None:
-    """Weigh every structure against its rivals, in what the cortical maps leave of an average.
+) -> PlaceEvidence | None:
+    """Weigh every place in each map of a search, and in what the maps leave at each time.
 
-    Those maps are removed as they were measured, and so with whatever error the head model has.
-    ``white`` is scaled so that the covariance promises noise of variance 1, and ``ongoing`` is the
-    brain activity that it left out. Returns None without both cortex and deep structures.
+    ``white`` is the whitened data, and ``ongoing`` the brain activity that the covariance left out.
+    Returns None without both cortex and deep structures.
     With ``times=None``, the columns are a few separate maps, and the evidence is that of any one.
     """
+    if (loci := _loci_of(solver)) is None:
+        return None
+    candidates = solver.table.candidates
+    data = solver.table.basis @ white
+    courses = found.readers @ white
+    courses /= np.linalg.norm(courses, axis=1, keepdims=True)
+    # The maps are left out as they were measured, and so with whatever error the head model has.
+    maps = np.linalg.lstsq(courses.T, data.T, rcond=None)[0]
+    if times is None:
+        readings, timing = data.T, np.ones((N_TIMES, data.shape[1])) / data.shape[1]
+        power = np.ones((len(maps), N_TIMES)) / N_TIMES
+    else:
+        waveforms = make_waveforms(len(times))
+        left = (data - maps.T @ courses) / np.sqrt(1 + ongoing * candidates.spectrum)[:, None]
+        level = max(np.linalg.norm(left), _LEAST_LEVEL * np.linalg.norm(data)) / np.sqrt(left.size)
+        readings = waveforms.courses @ data.T / level
+        timing, power = waveforms.weights, at_times(courses**2)
+    focal, diffuse = reading_evidence(candidates, readings, maps, ongoing)
+    top = np.maximum(focal.max(axis=1), diffuse)
+    ratios = (loci.places @ np.exp(focal.T - top, dtype=float)).T
+    ratios[:, -1] = (ratios[:, -1] + np.exp(diffuse - top)) / 2
+    weak = np.log((timing @ (ratios * np.exp(top.clip(max=300))[:, None])).clip(1e-300))
+    weak = against_own(weak, len(solver.divisions.deep_structures))
+    active = ((power / power.max(axis=1, keepdims=True) - _ACTIVE) / (1 - _ACTIVE)).clip(0)
+    samples = white[:, np.linspace(0, white.shape[1] - 1, N_TIMES).round().astype(int)]
+    if times is None:  # every column then stands for all of the data
+        samples = np.broadcast_to(white, (N_TIMES, *white.shape)).transpose(1, 0, 2)
+    grid = np.zeros(N_TIMES) if times is None else np.linspace(times[0], times[-1], N_TIMES)
+    kept = _keep(solver, found, loci, samples, active, power, weak, model_error)
+    kept.times = grid
+    return kept
+
+
+def grade_changes(
+    solver: CurrentSolver, found: Selection, white: Array, signs: Array, model_error: float
+) -> PlaceEvidence | None:
+    """Do so for maps whose power rises or falls. Half of the columns stand for each."""
+    if (loci := _loci_of(solver)) is None:
+        return None
+    columns = np.repeat([1, -1], N_TIMES // 2)
+    active = (signs[:, None] == columns).astype(float)
+    samples = white[:, None] * active.T if len(signs) else np.zeros((len(white), N_TIMES, 1))
+    silent = np.zeros((N_TIMES, loci.places.shape[0]))
+    kept = _keep(solver, found, loci, samples, active, active * 2 / N_TIMES, silent, model_error)
+    kept.signs = columns
+    return kept
+
+
+def _loci_of(solver: CurrentSolver) -> Loci | None:
     is_deep = solver.divisions.is_deep
     if is_deep.all() or not is_deep.any():
         return None
-    table = solver.table
-    if table not in _PLACES:
-        _PLACES[table] = _make_places(solver)
-    places = _PLACES[table]
-    spectrum = table.candidates.spectrum
-    shape = np.sqrt(1 + ongoing * spectrum)
-    data = table.basis @ white / shape[:, None]
-    spectrum = spectrum / shape**2 / (spectrum / shape**2).sum()
-    deep, rivals = (_reshaped(modes, shape) for modes in (places.deep, places.rivals))
-
-    def log_odds(pattern: Array, others: Array) -> float:
-        """Return how much better the best deep candidate explains a map than its best rival."""
-        best = [place_evidence(pattern[None], modes, others).max() for modes in (deep, rivals)]
-        return float(best[0] - max(best[1], diffuse_evidence(pattern[None], spectrum, others)[0]))
-
-    maps, courses, owner = _measured_maps(found, white, data)
-    if times is None:
-        mixtures = np.vstack([courses, np.eye(data.shape[1])])
-        even = np.ones((N_TIMES, len(mixtures)))
-        waveforms = Waveforms(mixtures, even / len(mixtures), even.T / N_TIMES)
-        times = np.zeros(1)
-        white = white.sum(axis=1, keepdims=True)  # a verdict then holds at all times
-    else:
-        waveforms = make_waveforms(len(times))
-        # A wrong trial count or covariance must not make a strong map look weak, or the reverse.
-        level = max(np.sqrt(np.mean((data - maps.T @ courses) ** 2)), _LEAST_LEVEL)
-        data /= level
-        maps /= level
-    has_deep = np.bincount(owner, is_deep[found.division], len(maps)) > 0
-    is_simple = np.bincount(owner, minlength=len(maps)) <= 1
-    is_weak = model_error**2 * ((maps**2).sum(axis=1) - len(data)) < _WEAK_ERROR
-    cortical = ~has_deep & ~(is_simple & is_weak)
-    for row in np.flatnonzero(~has_deep & ~cortical):
-        cortical[row] = log_odds(maps[row], _span(maps[cortical])) < -_CLEARLY_CORTICAL
-    # Cortex that shares a map with a deep source is known only by its fitted field.
-    beside = found.fields[has_deep[owner] & ~is_deep[found.division]] @ table.basis.T / shape
-    removed = _span(np.vstack([maps[cortical], beside]))
-    readings = waveforms.courses @ data.T
-    # A deep source must lead by more than the share of a field that a wrong head changes. A smaller
-    # lead could be the same error in everyone, which would add up.
-    by_division = place_evidence(readings, deep, removed, doubt=model_error**2)
-    by_structure = log_mean(by_division.T, places.means).T
-    # Rivals take most of the time, and matter only where some structure is likelier than noise.
-    contested = by_structure.max(axis=0) > 0
-    by_region = np.zeros((len(places.regions), len(readings)))
-    if contested.any():
-        by_place = place_evidence(readings[contested], rivals, removed)
-        by_region[:, contested] = log_mean_of_runs(by_place, places.starts)
-    diffuse = diffuse_evidence(readings, spectrum, removed)
-    # A wave counts by its evidence, less as far as a rival explains it better.
-    against = np.maximum(by_region.max(axis=0), diffuse).clip(0)
-    chances = special.softmax(by_structure + (by_structure - against).clip(max=0), axis=1)
-    graded = GradedEvidence(
-        times=np.linspace(times[0], times[-1], N_TIMES),
-        structures=solver.divisions.deep_structures,
-        deep=log_mean(by_structure, waveforms.weights).astype(np.float32),
-        regions=places.regions,
-        rivals=log_mean(by_region, waveforms.weights).astype(np.float32),
-        diffuse=log_mean(diffuse, waveforms.weights),
-        power=chances @ waveforms.power,
-    )
-    _keep_verdicts(graded, found, white, solver.divisions.structure)
-    return graded
+    if solver.table not in _LOCI:
+        _LOCI[solver.table] = find_loci(solver.divisions, solver.table)
+    return _LOCI[solver.table]
 
 
-def _keep_verdicts(
-    graded: GradedEvidence, found: Selection, white: Array, structure: Array
-) -> None:
-    """Give each reported source at least the fit's own evidence, while it has half its power.
+def _keep(
+    solver: CurrentSolver,
+    found: Selection,
+    loci: Loci,
+    samples: Array,
+    active: Array,
+    power: Array,
+    weak: Array,
+    model_error: float,
+) -> PlaceEvidence:
+    """Join the maps' rows to those of the ``weak`` readings.
 
-    The search models the head's error, and so judges a strong source better than the scan does.
+    ``active`` and ``power`` are (n_maps, N_TIMES), and ``samples`` (rank, N_TIMES[, n]) has the
+    whitened data at those times.
     """
-    rival = np.maximum(graded.rivals.max(axis=0), graded.diffuse).clip(0)
-    for division, factor in found.details["source_log_bayes_factor"].items():
-        power = ((found.filter[found.division == division] @ white) ** 2).sum(axis=0)
-        power = at_times(power)
-        active = power >= power.max() / 2
-        graded.power[graded.structures.index(structure[division])] = power
-        for name, share in found.details["place_probability"][division].items():
-            if share > 0:
-                logs = graded.deep[graded.structures.index(name)]
-                logs[active] = np.maximum(logs, rival + factor + np.log(share))[active]
-
-
-def _measured_maps(found: Selection, white: Array, data: Array) -> tuple[Array, Array, Array]:
-    """Return the maps of ``data`` for a fit's time courses, these, and each focal pattern's map."""
-    filters = found.filter
-    if found.diffuse is not None:
-        filters = np.vstack([filters, found.diffuse.filter])
-    if not len(filters):
-        return np.empty((0, len(data))), white[:0], np.empty(0, int)
-    # The patterns of one map share its filter.
-    rows: dict[bytes, int] = {}
-    owner = np.array([rows.setdefault(row.tobytes(), len(rows)) for row in filters])
-    courses = filters[np.unique(owner, return_index=True)[1]] @ white
-    courses /= np.linalg.norm(courses, axis=1, keepdims=True)
-    return np.linalg.lstsq(courses.T, data.T, rcond=None)[0], courses, owner[: len(found.division)]
-
-
-def _span(maps: Array) -> Array:
-    return linalg.orth((maps / np.linalg.norm(maps, axis=1)[:, None]).T).T if len(maps) else maps
-
-
-def _reshaped(modes: Array, shape: Array) -> Array:
-    """Return the modes with unit energy, where the ongoing activity is whitened too."""
-    if (shape == 1).all():
-        return modes
-    modes = modes / shape.astype(modes.dtype)
-    return modes / np.sqrt(np.einsum("pmd,pmd->p", modes, modes)).clip(1e-12)[:, None, None]
-
-
-def _make_places(solver: CurrentSolver) -> _Places:
     table = solver.table
-    candidates = table.candidates
-    kind = candidates.kind
-    centres = solver.divisions.centroid[table.division]
-    cortex = centres[kind[: len(centres)] == Kind.PATCH]
-    cubes = (centres - cortex.mean(axis=0)) / (_REGION_SIDE * cortex.std(axis=0).clip(1e-3))
-    cubes = np.floor(cubes + _REGIONS_ACROSS / 2).astype(int)
-    region = np.full(len(kind), -1)
-    region[: len(centres)] = np.ravel_multi_index(tuple(cubes.T), (_REGIONS_ACROSS,) * 3, "clip")
-    region[kind == Kind.MIRROR_PAIR] = _REGIONS_ACROSS**3 + region[table.pairs[:, 0]]
-    rows = np.flatnonzero(~candidates.is_deep)
-    rows = rows[np.argsort(region[rows], kind="stable")]
-    regions, starts = np.unique(region[rows], return_index=True)
-    names = np.array(solver.divisions.deep_structures)
-    inside = candidates.structure[candidates.is_deep] == names[:, None]
-    modes = rough_leading_mixtures(candidates.modes, _N_MODES) @ candidates.modes
-    return _Places(
-        deep=modes[candidates.is_deep],
-        means=inside / inside.sum(axis=1, keepdims=True),
-        rivals=modes[rows],
-        regions=regions,
-        starts=starts,
+    rows = _map_rows(found.findings, loci, table.candidates)
+    # The sources of one map do not exclude each other, as two maps do.
+    strong = active[rows.owner] / np.maximum(active.sum(axis=0), 1)
+    near_edge = np.exp(-0.5 * np.log(rows.energy / _EDGE).clip(0) ** 2)
+    faint = _FOUND_IF_WEAK * near_edge[:, None] * strong
+    left = np.diag(1 - _FOUND_IF_WEAK * np.minimum(active.sum(axis=0), 1))
+    error = (
+        _place_error(table.candidates.with_error(model_error))
+        * np.r_[rows.energy, [_WEAK] * N_TIMES]
     )
+    samples = samples.reshape(*samples.shape[:2], -1)
+    is_spread = [
+        f.verdict.model.posterior.variances.background - f.search.map.ongoing
+        > f.verdict.model.posterior.variances.sources.sum()
+        for f in found.findings
+    ]
+    return PlaceEvidence(
+        times=np.zeros(N_TIMES),
+        signs=np.zeros(N_TIMES),
+        structures=solver.divisions.deep_structures,
+        loci=loci.numbers,
+        ratios=np.vstack([rows.ratios, weak]).clip(_NEVER).astype(np.float16),
+        weights=np.array([np.vstack([faint, left]), np.vstack([strong, 0 * left])], np.float32),
+        power=np.vstack([power[rows.owner], np.eye(N_TIMES)]).astype(np.float32),
+        shared=table.priors.shared * error / (1 + error),
+        anatomy=table.priors.anatomy,
+        cortical_current=(loci.points @ _magnitudes(found, samples)).astype(np.float32),
+        deep_power=_deep_power(solver, found, samples),
+        spread=active[np.flatnonzero(is_spread)].max(axis=0, initial=0),
+    )
+
+
+def _map_rows(findings: list[Finding], loci: Loci, candidates: Candidates) -> _Rows:
+    """Return a row for each source of each map.
+
+    A row's ratio for a candidate is its posterior over its prior. A deep source shares its row with
+    the cortical source that it would replace, since only one of them can be true.
+    """
+    prior = np.exp(candidates.log_prior + candidates.settings.source_odds)
+    prior[candidates.is_deep] *= DEEP_ODDS
+    ratios, owner, energy = [], [], []
+    for index, finding in enumerate(findings):
+        first, *others = _posteriors(finding)
+        cases = [case for case in finding.verdict.cases if len(case.places)]
+        chances = [special.expit(case.log_bayes_factor + np.log(DEEP_ODDS)) for case in cases]
+        no_deep = 1 - max(chances, default=0)
+        first *= no_deep
+        for number, (case, chance) in enumerate(zip(cases, chances)):
+            if number:
+                others.append(np.zeros(len(prior)))
+            (others[-1] if number else first)[case.places] = chance * case.probability
+        model = finding.search.map
+        noise = 1 + model.ongoing * candidates.spectrum
+        for posterior in (first, *others):
+            row = loci.places @ (posterior / prior)
+            row[-1] = no_deep if posterior is first else 1
+            ratios.append(np.log(row.clip(1e-30)))
+            owner.append(index)
+            energy.append(max((model.data**2 / noise).sum() - len(noise), _WEAK))
+    shape = len(owner), loci.places.shape[0]
+    return _Rows(np.reshape(ratios, shape), np.array(owner, int), np.array(energy))
+
+
+def _posteriors(finding: Finding) -> list[Array]:
+    """Return where each source of a map's cortical models is, the most contested one first."""
+    search, verdict = finding.search, finding.verdict
+    evidence = cortical_evidence(search, verdict.cortical)
+    count = max(1, *(len(model.sources) for model in evidence))
+    posteriors = np.zeros((count, len(search.candidates.kind)))
+    for model, share in zip(evidence, special.softmax(list(evidence.values()))):
+        for row, source in enumerate(_by_contest(finding, model)):
+            scan = search.scan(model, source, deep=False, far=THOROUGH)
+            posteriors[row, scan.candidates] += share * special.softmax(scan.gain)
+    return list(posteriors)
+
+
+def _by_contest(finding: Finding, model: Model) -> list[int]:
+    """Return a model's sources, strongest first, but last those that stay beside a deep source."""
+    deep = finding.verdict.deep
+    stay = finding.search.candidates.near[list(deep.sources if deep else ())]
+    strength = dict(zip(model.sources, model.posterior.variances.sources))
+    return sorted(strength, key=lambda source: (source in stay, -strength[source]))
+
+
+def _place_error(candidates: Candidates) -> float:
+    """Return the share of a deep field's energy that the head's displacements change."""
+    fields = candidates.modes[candidates.is_deep, 0][::8].astype(float)
+    changes = candidates.head_operators[:N_SHIFTS] @ fields.T
+    return float((changes**2).sum() / (fields**2).sum())
+
+
+def _magnitudes(found: Selection, samples: Array) -> Array:
+    """Return the size (n_points, N_TIMES) of the whole estimate's moments, in Am."""
+    flat = samples.reshape(len(samples), -1)
+    parts = filter(None, (found, found.diffuse))
+    moments = np.asarray(sum(part.currents.T @ (part.filter @ flat) for part in parts))
+    return np.sqrt((moments.reshape(-1, 3, *samples.shape[1:]) ** 2).sum(axis=(1, 3)))
+
+
+def _deep_power(solver: CurrentSolver, found: Selection, samples: Array) -> Array:
+    """Return the squared moment of a dipole in each structure, beside the cortical sources."""
+    divisions = solver.divisions
+    cortical = found.fields[~divisions.is_deep[found.division]]
+    taken = linalg.orth(cortical.T) if len(cortical) else cortical.T
+    power = []
+    for name in divisions.deep_structures:
+        rows = np.flatnonzero(divisions.structure == name)
+        points = np.concatenate(
+            [divisions.points(row) for row in rows[:: 1 + len(rows) // 8].tolist()]
+        )
+        own = solver.deep_points.take(np.searchsorted(divisions.deep_points, points))
+        gain = point_gain(own).mean(axis=0)
+        # A direction that the sensors hardly see, as the radial one in MEG, is left out.
+        reader = np.linalg.pinv((gain - gain @ taken @ taken.T).T, 0.2)
+        power.append((np.tensordot(reader, samples, 1) ** 2).sum(axis=(0, 2)))
+    return np.array(power)

@@ -7,6 +7,7 @@ from ...solvers.evidence._components import Components
 from ...solvers.evidence._sensitivity import least_amplitudes
 from ._currents import CurrentSolver
 from ._evidence import Question
+from ._head_operators import point_gain
 from ._selection import Selection
 
 #: The reference response is a Gaussian wave, this share of the window wide at half its height.
@@ -54,12 +55,5 @@ def _trial_fields(solver: CurrentSolver, structures: list[str]) -> Array:
         members = [divisions.points(row) for row in spread.tolist()]
         points += [own[(2 * n + 1) * len(own) // (2 * _N_PLACES)] for n, own in enumerate(members)]
     modes = solver.deep_points.take(np.searchsorted(divisions.deep_points, points))
-    entries = modes.currents.tocoo()
-    moments = np.zeros((entries.shape[0], 3))
-    np.add.at(moments, (entries.row, entries.col % 3), entries.data)
-    moments = moments.reshape(len(points), -1, 3)
-    # A point of a surface has fewer directions, and takes the nearest that it has.
-    directions = np.resize(_DIRECTIONS, (len(points), 3))
-    mixtures = directions[:, None] @ np.linalg.pinv(moments, 1e-3)
-    sizes = np.linalg.norm(mixtures @ moments, axis=2).clip(1e-12)
-    return (mixtures @ modes.fields)[:, 0] / sizes
+    directions = np.resize(_DIRECTIONS / np.hypot(1, _GOLDEN), (len(points), 3))
+    return np.einsum("pk,pkr->pr", directions, point_gain(modes))

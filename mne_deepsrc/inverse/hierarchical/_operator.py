@@ -10,8 +10,10 @@ import numpy as np
 from ..._utils.checks import check_number, check_size, check_type
 from ..._utils.heads import forward_of
 from ..._utils.typing import Array, PathLike, Verbose
+from ...forward._electrodes import electrode_positions
 from ...forward._modes import N_MODES, Modes, division_modes, flat_rows, point_modes
 from ...forward._outside import template_to_mri
+from ...head._error import HeadPriors, head_priors, subject_priors
 from ...io._files import Saveable, read_object
 from ...solvers._pursuit import coherence_threshold
 from ...solvers.evidence._settings import Settings
@@ -49,6 +51,8 @@ class HierarchicalOperator(Saveable, kind="hierarchical operator"):
     _deep_points: Modes
     # The whitened modes of each source outside the brain.
     _artifacts: dict[str, Array] = field(default_factory=dict)
+    # Operators of the first releases do not say what head they have.
+    _priors: HeadPriors | None = None
 
     def __repr__(self) -> str:
         return (
@@ -139,6 +143,11 @@ def operator_parts(op: HierarchicalOperator) -> OperatorParts:
     return op._parts
 
 
+def priors_of(op: HierarchicalOperator) -> HeadPriors:
+    """Return the priors of the error of an operator's head."""
+    return op._priors or subject_priors(op.divisions.subject)
+
+
 def evidence_solver(op: HierarchicalOperator, settings: Settings | None = None) -> CurrentSolver:
     """Return what the evidence search needs of an operator; it is kept for the default settings."""
     if settings is None:
@@ -152,7 +161,14 @@ def make_solver(
 ) -> CurrentSolver:
     """Return an operator's solver for candidates that are whitened as it is."""
     table = make_candidates(
-        op.divisions, singles, neighborhood, op._whitener, op._artifacts, settings
+        op.divisions,
+        singles,
+        neighborhood,
+        op._whitener,
+        op._artifacts,
+        settings,
+        op._deep_points,
+        priors_of(op),
     )
     return CurrentSolver(op.divisions, op._modes, op._deep_points, table)
 
@@ -170,6 +186,10 @@ def read_anatomy(
     layout = SourceLayout.from_forward(fwd)
     divisions = get_divisions(fwd, subjects_dir=subjects_dir)
     to_head = layout.mri_head_t @ template_to_mri(divisions)
+    # The forward has the electrodes where they were put on the head, and the data may have none.
+    placed, info = electrode_positions(fwd["info"]), info.copy()
+    for channel in info["chs"]:
+        channel["loc"][:3] = placed.get(channel["ch_name"], channel["loc"][:3])
     return layout, divisions, artifact_modes(info, whitener, to_head, artifacts)
 
 
@@ -191,7 +211,14 @@ def build_operator(
     modes = division_modes(points, divisions)
     deep_points = points.take(divisions.deep_points)
     return HierarchicalOperator(
-        divisions, modes.counts(energy), whitener, layout, modes, deep_points, outside
+        divisions,
+        modes.counts(energy),
+        whitener,
+        layout,
+        modes,
+        deep_points,
+        outside,
+        head_priors(fwd),
     )
 
 

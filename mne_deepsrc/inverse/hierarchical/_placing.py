@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 from ..._utils.typing import Array
 from ...forward._modes import Modes
-from ...forward._outside import template_to_mri
 from ...solvers.evidence._likelihood import MapModel, Variances
 from ...solvers.evidence._unmixing import Finding
 from ...solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
@@ -43,31 +42,6 @@ class Placer:
         inside = self.table.candidates.structure[case.places] == next(iter(self.by_structure(case)))
         best = np.where(inside, case.probability, -1).argmax()
         return int(self.table.division[case.places[best]])
-
-    def cortex_odds(self, places: Array) -> Array:
-        """Return ρ of eq. 14 at some deep candidates: how likely a poor head puts cortex there.
-
-        That is the prior of the cortex over that of the deep structures, both displaced.
-        """
-        divisions = self.divisions
-        candidates = self.table.candidates
-        settings = candidates.settings
-        deep = self.table.division[candidates.is_deep[: len(self.table.division)]]
-        prior = np.zeros((2, len(divisions)))
-        if not divisions.is_deep.all():
-            cortex = divisions.select("cortex")
-            prior[0, cortex] = divisions.n_dipoles[cortex] / divisions.n_dipoles[cortex].sum()
-        prior[1, deep] = special.softmax(candidates.log_prior[candidates.is_deep])
-        of_points = prior / divisions.n_dipoles @ divisions._dipoles
-        upward = template_to_mri(divisions)[:3, 2]
-        origins = divisions.centroid[self.table.division[places]] - settings.anatomy_rise * upward
-        odds = np.empty(len(places))
-        for row, origin in enumerate(origins):
-            squares = cdist([origin], divisions.positions, "sqeuclidean")[0]
-            nearness = np.exp(-0.5 * (squares - squares.min()) / settings.anatomy_error**2)
-            of_cortex, of_deep = of_points @ nearness
-            odds[row] = of_cortex / of_deep
-        return odds
 
     def settle(self, findings: list[Finding], threshold: float) -> list[Finding]:
         """Return the findings with the final place of each deep source that passes the threshold.

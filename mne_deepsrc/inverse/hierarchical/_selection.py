@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._utils.typing import Array
+from ...solvers.evidence._unmixing import Finding
 
 
 @dataclass(eq=False)
@@ -24,6 +25,10 @@ class Selection:
         Further fields of the fit.
     diffuse : Selection | None
         Further modes, which cover the cortex and belong to no division.
+    findings : list of Finding
+        The maps of the evidence search.
+    readers : array, shape (n_findings, rank)
+        The filters that give their time courses.
     """
 
     division: Array
@@ -33,6 +38,8 @@ class Selection:
     stages: dict[str, Array] = field(default_factory=dict)
     details: dict = field(default_factory=dict)
     diffuse: "Selection | None" = None
+    findings: list[Finding] = field(default_factory=list)
+    readers: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def moments(self) -> tuple[Array, Array]:
         """Return the points that carry current, and their moments (n_points, 3, n_modes)."""

@@ -11,7 +11,7 @@ from ...solvers.evidence._patterns import Spectra, read_patterns
 from ...solvers.evidence._settings import Settings
 from ..hierarchical._currents import CurrentSolver
 from ..hierarchical._evidence import Question, find_sources, report_findings
-from ..hierarchical._graded import grade_evidence
+from ..hierarchical._graded import grade_changes
 from ..hierarchical._selection import Selection
 
 
@@ -50,8 +50,6 @@ def search_changes(
     scaled = (mixtures[kept] @ scaled).T
     white = scaled * np.linalg.norm(courses[kept] * patterns.errors, axis=1)
     found = report_findings(solver, components, findings, white, question)
-    if not len(kept):  # for a group, no change at all is one map that holds nothing
-        scaled = np.zeros((len(whitener), 1))
-    graded = grade_evidence(solver, found, scaled, 0.0, None, question.model_error)
-    found.details["_graded"] = graded
+    signs = np.sign(ratios[kept] - contrast.shared_ratio)
+    found.details["_graded"] = grade_changes(solver, found, white, signs, question.model_error)
     return found, white, contrast.shared_ratio

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._utils.typing import Array, PathLike
 from ...forward._modes import N_MODES, Modes, division_modes, point_modes
+from ...head._error import head_priors
 from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
 from ..common._prepare import Whitener, make_whitener
@@ -68,8 +69,10 @@ def prepare_search(
     singles = replace(kept.singles, modes=unit_energy(own))
     neighborhood = replace(kept.neighborhood, tissue=kept.neighborhood.tissue @ change.T)
     n_modes = np.full(len(divisions), N_MODES)
-    op = HierarchicalOperator(divisions, n_modes, whitener, layout, modes, deep_points, outside)
-    return op, make_solver(op, singles, neighborhood, Settings())
+    op = HierarchicalOperator(
+        divisions, n_modes, whitener, layout, modes, deep_points, outside, head_priors(fwd)
+    )
+    return op, make_solver(op, singles, neighborhood, Settings(locked=1))
 
 
 def _fingerprint(fwd: mne.Forward, channels: Whitener, divisions: Divisions) -> bytes:

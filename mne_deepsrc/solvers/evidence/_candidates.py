@@ -10,6 +10,9 @@ from numpy import ndarray as Array
 from ._screen import Screen
 from ._settings import Settings
 
+#: The operators that move sources to the right, to the front, to the top, and to the top in EEG.
+N_SHIFTS = 4
+
 
 class Kind(IntEnum):
     """What a candidate is."""
@@ -38,12 +41,15 @@ class Candidates:
         log π of eq. 9.
     near : array of int, shape (n_candidates, n_near)
         Where each may move in one step, itself included.
+    depth : array, shape (n_candidates,)
+        How far the operators that displace a source hold for each, from 0 to 1.
     spectrum : array, shape (n_directions,)
         λ: the share of diffuse cortical activity in each direction, falling.
     n_watched : int
         How many directions hold nearly all the candidates' energy.
     head_operators : array, shape (n, n_directions, n_directions)
-        T of eq. 4: they turn a field into its systematic errors.
+        T of eq. 4: they turn a field into its systematic errors. The first ``N_SHIFTS`` displace
+        its sources.
     settings : Settings
     """
 
@@ -53,6 +59,7 @@ class Candidates:
     structure: Array
     log_prior: Array
     near: Array
+    depth: Array
     spectrum: Array
     n_watched: int
     head_operators: Array
@@ -70,6 +77,13 @@ class Candidates:
             operators = factor * self.head_operators
             self._rescaled = {factor: replace(self, modes=modes, head_operators=operators)}
         return self._rescaled[factor]
+
+    @cached_property
+    def in_place(self) -> "Candidates":
+        """The candidates of a head that displaces no source."""
+        operators = self.head_operators.copy()
+        operators[:N_SHIFTS] = 0
+        return replace(self, head_operators=operators)
 
     @cached_property
     def is_deep(self) -> Array:

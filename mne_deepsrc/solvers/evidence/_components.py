@@ -65,14 +65,16 @@ def find_components(
     """
     shape = np.sqrt(1 + noise.ongoing * spectrum)
     data = data / (np.sqrt(noise.scale) * shape[:, None])
-    maps, readers, noise_spectrum = _lasting_components(data, n_watched, settings)
-    peaks = _peak_maps(data, n_watched, settings)
-    edge = np.sqrt(n_watched) + np.sqrt(2 * np.log(data.shape[1])) + 2 * settings.edge_margin
-    edge *= np.sqrt(noise_spectrum.mean())
+    drift = noise.drift(spectrum[:n_watched], data.shape[1])
+    maps, readers, noise_spectrum, growth = _lasting_components(
+        data, drift, shape, n_watched, settings
+    )
+    peaks = _peak_maps(data / growth, n_watched, settings)
+    edge = _edge(n_watched, 1, data.shape[1], settings) * np.sqrt(noise_spectrum.mean())
     for peak in peaks:
         remainder = peak - (readers @ peak) @ maps
         size = np.linalg.norm(remainder[:n_watched])
-        level = _noise_level(remainder[None], n_watched, settings)[0]
+        level = _noise_level(remainder[None], shape, n_watched, settings)[0]
         if size > level * edge and len(maps) < min(settings.max_components, n_watched):
             reader = np.zeros(len(peak))
             reader[:n_watched] = remainder[:n_watched] / size**2
@@ -91,16 +93,24 @@ def find_components(
 
 
 def learn_components(
-    data: Array, baseline: Array, spectrum: Array, n_watched: int, rank: int, settings: Settings
+    data: Array,
+    baseline: Array,
+    spectrum: Array,
+    n_watched: int,
+    rank: int,
+    settings: Settings,
+    lag: float = 0.0,
 ) -> Components:
     """Return the components under the noise that the data themselves show (eq. 2).
 
     That noise is the baseline's, if it has enough samples. Otherwise it is what the strongest time
     courses leave. Weak sources are left too, so unless that is clearly more than the covariance
-    promised, it only tells how the promised total is spread over the directions.
+    promised, it only tells how the promised total is spread over the directions. ``lag`` is as in
+    ``Noise``.
     """
     if baseline.shape[1] >= FEWEST_VALUES and np.ptp(baseline, axis=1).any():
-        found = find_components(data, fit_noise(baseline, spectrum), spectrum, n_watched, settings)
+        noise = replace(fit_noise(baseline, spectrum), n_baseline=baseline.shape[1], lag=lag)
+        found = find_components(data, noise, spectrum, n_watched, settings)
         return _with_courses(found, data, baseline)
     noise = guess_noise(data, spectrum, n_watched, rank)
     first = find_components(data, noise, spectrum, n_watched, settings)
@@ -125,16 +135,22 @@ def _with_courses(components: Components, data: Array, rest: Array) -> Component
     return replace(components, courses=readers @ data, at_rest=readers @ rest)
 
 
+def _edge(n_directions: int, n_samples: float, n_tries: int, settings: Settings) -> float:
+    """Return eq. 3: a singular value that noise of variance 1 seldom passes in so many tries."""
+    margin = np.sqrt(settings.edge_margin**2 + np.log(n_tries))
+    return float(np.sqrt(n_directions) + np.sqrt(n_samples) + margin)
+
+
 def _lasting_components(
-    data: Array, n_watched: int, settings: Settings
-) -> tuple[Array, Array, Array]:
-    """Return the maps and readers that pass eq. 3, and the spectrum of the noise.
+    data: Array, drift: Array, shape: Array, n_watched: int, settings: Settings
+) -> tuple[Array, Array, Array, float]:
+    """Return the maps and readers that pass eq. 3, the noise's spectrum, and its growth by drift.
 
     Filtered noise packs its variance into a few frequencies. Its spectrum is estimated from the
     data, and divided out before the singular values are compared with those of noise.
     """
     n_times = data.shape[1]
-    all_spectra = fft.dct(data, norm="ortho", axis=1)
+    all_spectra = fft.dct(data, norm="ortho", axis=1) / np.sqrt(drift)
     spectra = all_spectra[:n_watched]
     power = np.einsum("rt,rt->t", spectra, spectra) / n_watched
     promised = _fill_to(_smooth(power, settings), n_times)
@@ -144,7 +160,7 @@ def _lasting_components(
         scale = np.sqrt(np.maximum(noise, floor**2 / np.maximum(noise, settings.stopband * floor)))
         flat = spectra / scale
         directions, sizes = _leading(flat, settings.max_components)
-        edge = np.sqrt(n_watched) + np.sqrt((noise / scale**2).sum()) + settings.edge_margin
+        edge = _edge(n_watched, (noise / scale**2).sum(), 1, settings)
         directions = directions[:, sizes > edge]
         sizes = sizes[sizes > edge]
         courses = directions.T @ flat / sizes[:, None]
@@ -165,24 +181,29 @@ def _lasting_components(
     maps = (courses / scale) @ all_spectra.T
     readers = np.zeros(maps.shape)
     readers[:, :n_watched] = (directions / sizes).T
-    level = _noise_level(maps, n_watched, settings)
+    level = _noise_level(maps, shape, n_watched, settings)
     # Noise that is spread over all directions, like the offset from a noisy baseline, is no signal.
-    real = sizes / level > np.sqrt(n_watched) + 2 * settings.edge_margin
+    real = sizes / level > _edge(n_watched, 1, 1, settings)
     # Noise beyond what was promised is mostly the brain's, which each map's own model allows for.
     unit = np.sqrt(np.minimum(courses**2 @ (promised / scale**2), 1))[:, None]
-    return (maps / unit)[real], (readers * unit)[real], noise
+    return (
+        (maps / unit)[real],
+        (readers * unit)[real],
+        noise,
+        float(np.sqrt(np.mean(promised * drift))),
+    )
 
 
 def _narrowband(data: Array, noise: Array, settings: Settings) -> list[tuple[Array, Array, Array]]:
     """Return the best component, if any, that clears the lower noise edge of a part of the band."""
     place = np.cumsum(noise) / noise.sum()
-    lead = 1.2 * settings.edge_margin  # this allows for ten tries
+    lead = 0.0
     found = []
     for low, width in _BANDS:
         band = (place > low) & (place <= low + width)
         if noise[band].sum() >= 2 * settings.smoothing:  # in a narrower band, the noise is unknown
             direction, size = _leading(data[:, band], 1)
-            excess = size[0] - np.sqrt(len(data)) - np.sqrt(noise[band].sum())
+            excess = size[0] - _edge(len(data), noise[band].sum(), len(_BANDS), settings)
             if excess > lead:
                 lead = excess
                 found = [(direction, size, direction.T @ data * band / size)]
@@ -199,7 +220,7 @@ def _peak_maps(data: Array, n_watched: int, settings: Settings) -> Array:
     power = np.einsum("rt,rt->t", watched, watched)
     times, shapes = signal.find_peaks(np.r_[0, power, 0], prominence=0)
     times -= 1
-    edge = np.sqrt(n_watched) + 3 * settings.edge_margin
+    edge = _edge(n_watched, 1, len(power), settings)
     distinct = shapes["prominences"] > settings.prominence * power[times]
     times = times[distinct & (power[times] > edge**2)]
     maps = np.empty((0, len(data)))
@@ -218,12 +239,16 @@ def _peak_maps(data: Array, n_watched: int, settings: Settings) -> Array:
     return maps
 
 
-def _noise_level(maps: Array, n_watched: int, settings: Settings) -> Array:
-    """Return each map's noise amplitude, at least 1, from the directions that sources miss."""
+def _noise_level(maps: Array, shape: Array, n_watched: int, settings: Settings) -> Array:
+    """Return each map's own noise amplitude, at least 1, from the directions that sources miss.
+
+    A wrong head spills a share of the whole field into them. ``shape`` has been divided out of the
+    maps, and most of that field with it.
+    """
     n_quiet = maps.shape[1] - n_watched
     if n_quiet < FEWEST_VALUES:
         return np.ones(len(maps))
-    leak = settings.quiet_energy * (maps[:, :n_watched] ** 2).sum(axis=1)
+    leak = (settings.quiet_energy + settings.head.relative**2) * ((maps * shape) ** 2).sum(axis=1)
     variance = ((maps[:, n_watched:] ** 2).sum(axis=1) - leak) / n_quiet
     return np.sqrt(np.maximum(variance / (1 + np.sqrt(2 / n_quiet)), 1))
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from ..common._head_error import systematic_errors
-from ._candidates import Candidates
+from ._candidates import N_SHIFTS, Candidates
 from ._screen import inverse_cholesky
 
 # MacKay's updates stop when the log evidence changes by less than this, or after so many.
@@ -114,10 +114,18 @@ class MapModel:
         """Return the inverse of the diagonal part of eq. 4."""
         return 1 / (variances.white + variances.background * self.candidates.spectrum)
 
-    def fit(self, modes: Array, start: Variances, *, as_given: bool = False) -> Posterior:
+    def head_errors(self, fields: Array, depth: Array) -> Array:
+        """Return H of eq. 4 for some sources' fitted fields, (n_sources, n_directions)."""
+        shifts, layers = np.split(self.candidates.head_operators, [N_SHIFTS])
+        return np.vstack(
+            [systematic_errors(shifts, depth @ fields), systematic_errors(layers, fields.sum(0))]
+        )
+
+    def fit(self, modes: Array, start: Variances, depth: Array | None = None) -> Posterior:
         """Maximise eq. 5 for some sources, (n_sources, n_modes, n_directions), by eq. 7.
 
-        With ``as_given``, the sources keep their variances and H, and only s and b are fitted.
+        ``depth`` is that of each source. Without it, the sources keep their variances and H, and
+        only s and b are fitted.
         """
         spectrum = self.candidates.spectrum
         white, background, sources, head = vars(start).values()
@@ -147,13 +155,13 @@ class MapModel:
             expected = precision - np.einsum("kd,kd->d", explained, explained)
             white *= (residual @ residual) / expected.sum()
             background *= (residual**2 @ spectrum) / (expected @ spectrum)
-            if len(modes) and not as_given:
+            if len(modes) and depth is not None:
                 determined = 1 - np.einsum("km,km->m", root[:, first:], root[:, first:])
                 determined = determined.reshape(amplitudes.shape).sum(axis=1).clip(1e-9)
                 growth = (amplitudes**2).sum(axis=1) / determined
                 sources = np.clip(sources * growth, _LEAST_VARIANCE, self._most_variance)
-                field = means[first:] @ fields[first:]
-                head = systematic_errors(self.candidates.head_operators, field)
+                own = np.einsum("sm,smd->sd", amplitudes, fields[first:].reshape(modes.shape))
+                head = self.head_errors(own, depth)
         return Posterior(
             variances,
             float(log_likelihood),

@@ -16,11 +16,27 @@ class Noise:
     """Eq. 2: in each direction, the whitened noise has the variance ``scale * (1 + ongoing * λ)``.
 
     A right covariance gives a scale of 1 and nothing ongoing. A diagonal or empty-room one leaves
-    the brain's ongoing activity unwhitened, and a wrong trial count changes the scale.
+    the brain's ongoing activity unwhitened, and a wrong trial count changes the scale. If it was
+    measured in a baseline, that has ``n_baseline`` samples, and its middle is ``lag`` samples from
+    the middle of the window.
     """
 
     scale: float = 1.0
     ongoing: float = 0.0
+    n_baseline: int = 0
+    lag: float = 0.0
+
+    def drift(self, spectrum: Array, n_times: int) -> Array:
+        """Return the factor by which each cosine of the window has more noise than the baseline.
+
+        A baseline shows nothing slower than itself. Below that, the power of ongoing activity goes
+        on rising as 1/f. The window's mean differs from the baseline's by periods of about π lags.
+        """
+        if not self.n_baseline:
+            return np.ones(n_times)
+        periods = np.r_[np.pi * self.lag, 2 * n_times / np.arange(1, n_times)]
+        share = np.mean(self.ongoing * spectrum / (1 + self.ongoing * spectrum))
+        return 1 + share * (periods / self.n_baseline - 1).clip(0)
 
     def within(self, rank: int) -> "Noise":
         """Return this noise with no more than a variance of 1 for each of ``rank`` directions."""

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 # The screen sees a candidate's first modes, which are a dipole's on each side of the head, in the
 # directions that hold over 95% of their energy. It only shortlists, so it need not be exact.
 _SCREENED_MODES = 6
-_SCREENED_DIRECTIONS = 64
+SCREENED_DIRECTIONS = 64
 
 
 def inverse_cholesky(gram: Array) -> Array:
@@ -23,9 +23,9 @@ class Screen:
     def __init__(self, modes: Array, rows: Array, spectrum: Array) -> None:
         self.rows = rows
         # Candidates come last, so that every step below is one operation on long vectors.
-        modes = modes[rows, :_SCREENED_MODES, :_SCREENED_DIRECTIONS]
+        modes = modes[rows, :_SCREENED_MODES, :SCREENED_DIRECTIONS]
         self._modes = np.ascontiguousarray(modes.transpose(1, 2, 0), np.float32)
-        self._spectrum = spectrum[:_SCREENED_DIRECTIONS]
+        self._spectrum = spectrum[:SCREENED_DIRECTIONS]
         self._grams: dict[int, Array] = {}
 
     def gains(self, data: Array, known: Array, background: float, variance: float) -> Array:
@@ -33,6 +33,13 @@ class Screen:
 
         ``known`` holds the model's other fields, scaled to a prior variance of 1.
         """
+        explained, cost = self.terms(data[None], known, background, variance)
+        return (explained[0] - cost) / 2
+
+    def terms(
+        self, maps: Array, known: Array, background: float, variance: float
+    ) -> tuple[Array, Array]:
+        """Return the energy (n_maps, n_rows) that each row explains, and its log determinant."""
         modes = self._modes
         n_directions = modes.shape[1]
         # The background is rounded to a power of two, so that the modes' products can be kept.
@@ -41,22 +48,23 @@ class Screen:
         if level not in self._grams:
             weighted = modes * precision.astype(np.float32)[:, None]
             self._grams[level] = np.einsum("idn,jdn->ijn", weighted, modes)
-        data = data[:n_directions]
+        maps = maps[:, :n_directions]
         known = known[:, :n_directions]
         weighted = known * precision
         explained = inverse_cholesky(weighted @ known.T) @ weighted
-        residual = precision * data - (explained @ data) @ explained
+        residual = precision * maps - (maps @ explained.T) @ explained
         products = np.vstack([residual, explained]).astype(np.float32) @ modes
-        match = products[:, 0]
-        gram = self._grams[level] - np.einsum("ikn,jkn->ijn", products[:, 1:], products[:, 1:])
+        match, overlap = np.split(products, [len(maps)], axis=1)
+        gram = self._grams[level] - np.einsum("ikn,jkn->ijn", overlap, overlap)
         ridge = np.float32(1 / variance)
-        gain = np.zeros(len(self.rows), np.float32)
+        energy, cost = np.zeros_like(match[0]), np.zeros(len(self.rows), np.float32)
         # Gaussian elimination, one mode at a time.
         for mode in range(len(gram)):
             pivot = np.maximum(gram[mode, mode], 0) + ridge
-            gain += match[mode] ** 2 / pivot - np.log(pivot / ridge)
+            energy += match[mode] ** 2 / pivot
+            cost += np.log(pivot / ridge)
             later = slice(mode + 1, None)
             factor = gram[mode, later] / pivot
-            match[later] -= factor * match[mode]
+            match[later] -= factor[:, None] * match[mode]
             gram[later, later] -= factor[:, None] * gram[mode, later]
-        return gain / 2
+        return energy, cost

@@ -10,6 +10,8 @@ from ._likelihood import MapModel, Posterior, Variances
 
 # Sources that move in turn have come to rest after so many rounds.
 _MOVE_ROUNDS = 3
+#: A verdict sums over so many shortlists of places. Those further down add under 0.1 to it.
+THOROUGH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,10 @@ class Search:
         """Return the model with these sources, whose variances are sought from ``start``."""
         key = frozenset(sources)
         if key not in self._models:
-            posterior = self.map.fit(self.candidates.modes[list(sources)], start)
+            rows = list(sources)
+            posterior = self.map.fit(
+                self.candidates.modes[rows], start, self.candidates.depth[rows]
+            )
             log_prior = self.candidates.log_prior_of(sources)
             self._models[key] = Model(sources, posterior, posterior.log_likelihood + log_prior)
         return self._models[key]
@@ -58,10 +63,10 @@ class Search:
         sources = tuple(model.sources[n] for n in kept)
         return sources, replace(variances, sources=variances.sources[kept])
 
-    def scan(self, model: Model, source: int | None, *, deep: bool, far: bool = True) -> Scan:
+    def scan(self, model: Model, source: int | None, *, deep: bool, far: int = 1) -> Scan:
         """Try the deep candidates, or their rivals, in place of a source or as a further one.
 
-        With ``far=False``, only those near the source are tried.
+        ``far`` shortlists are tried besides those near the source.
         """
         key = model.sources, source, deep, far
         if key in self._scans:
@@ -76,7 +81,7 @@ class Search:
             if self.candidates.is_deep[source] == deep:
                 rows = self.candidates.near[source]
         if far:
-            rows = np.r_[rows, self._shortlist(modes, variances, guess, deep)]
+            rows = np.r_[rows, self._shortlist(modes, variances, guess, deep, far)]
         rows = np.setdiff1d(rows[self.allowed[rows]], sources)
         log_prior = self.candidates.added_prior(sources, rows)
         rows = rows[np.isfinite(log_prior)]
@@ -86,7 +91,9 @@ class Search:
         self._scans[key] = Scan(rows, gain + log_prior[np.isfinite(log_prior)], variance)
         return self._scans[key]
 
-    def _shortlist(self, modes: Array, variances: Variances, guess: float, deep: bool) -> Array:
+    def _shortlist(
+        self, modes: Array, variances: Variances, guess: float, deep: bool, far: int
+    ) -> Array:
         """Return the candidates that the screen favours: patches and wider ones, or deep ones."""
         screen = self.candidates.screens[deep]
         noise = np.sqrt(variances.white)
@@ -98,7 +105,7 @@ class Search:
         )
         rows = screen.rows[np.argsort(-gain - self.candidates.log_prior[screen.rows])]
         rows = rows[self.allowed[rows]]
-        count = self.settings.shortlist
+        count = far * self.settings.shortlist
         if deep:
             return rows[:count]
         kind = self.candidates.kind[rows]
@@ -137,7 +144,7 @@ class Search:
                 break
         return model
 
-    def log_evidence(self, model: Model, *, far: bool = False) -> float:
+    def log_evidence(self, model: Model, *, far: int = 0) -> float:
         """Return eq. 9: the score summed over the places that each source could be in."""
         total = model.score
         for source in model.sources:

@@ -57,22 +57,26 @@ class Settings:
     outside_share: float = 0.1
     # The log odds against any one more source. Half stands for its unknown strength.
     source_odds: float = 2.0
-    # Artifacts are seldom locked to the stimulus, so together they get this share of the cortex's
-    # prior probability.
+    # A task that may drive a deep structure is apt to drive the cortex beside it, so that cortex
+    # gets this share of the cortex's prior probability on top of its part of the rest.
+    beside_share: float = 0.5
+    # Deep structures are small, and many of their cells' fields cancel. The published densities give
+    # a division about 45 nAm, so a peak current (Am) beyond this grows unlikely as its square.
+    deep_current: float = 60e-9
+    # Artifacts together get this share of the cortex's prior probability.
     artifact_prior: float = 0.1
+    # Blinks often follow a stimulus. The heart and the muscles keep their phase to it in about this
+    # share of averages, such as those of heartbeats. A change of power needs no such luck.
+    locked: float = 0.001
     # A map's sources have one and the same time course. That is usual within the cortex, and within
     # both sides of one deep region. Strangers are taken to share their course once in twenty times.
     shared_course: float = 0.05
     # The usual correlation between the time courses of two sources that are active together.
     course_overlap: float = 0.4
 
-    # --- Doubts
-    # In a head that fits poorly, each tissue may lie this far (m) from its place along any axis.
-    # That is between the error of a coregistration and that of a template.
-    anatomy_error: float = 0.005
-    # It is also expected this much (m) higher. Such a head is mostly a template, whose brain is
-    # about a tenth taller than a person's, and is laid on the head by its top.
-    anatomy_rise: float = 0.005
+    # A peak is made a map of its own when it has this much log evidence for one deep source. With
+    # less, the unmixed maps are the better guide.
+    brief_evidence: float = 2.0
     # Ongoing activity seldom passes this many times its usual amplitude within one window.
     peak_to_ongoing: float = 4.0
 

@@ -32,15 +32,14 @@ class Unmixing:
     components : Components
     allowed : array of bool
         The candidates that may be sources.
-    model_error, threshold : float
-        ε of eq. 6, and the log Bayes factor that a deep source must exceed.
+    model_error : float
+        ε of eq. 6.
     """
 
     candidates: Candidates
     components: Components
     allowed: Array
     model_error: float
-    threshold: float
 
     def run(self) -> list[Finding]:
         """Return one finding for each component.
@@ -79,7 +78,7 @@ class Unmixing:
                 self._purify(mixtures, row, course, earlier[row])
         found = fixed + self._weigh(mixtures, free, earlier)
         # A deep source that is not yet unmixed shows in several maps, or displaces a cortical one.
-        if sum(self.candidates.is_deep[list(f.verdict.model.sources)].any() for f in found) > 1:
+        if sum(f.verdict.model is not f.verdict.cortical for f in found) > 1:
             found[len(fixed) :] = self._weigh(mixtures, free, earlier)
         mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)
         return [replace(finding, mixture=mixture) for finding, mixture in zip(found, mixtures)]
@@ -92,8 +91,8 @@ class Unmixing:
             start = search.empty
             if row in earlier:
                 start = search.model(earlier[row].sources, earlier[row].posterior.variances)
-            verdict = weigh(search, start, self.threshold)
-            earlier[row] = verdict.likeliest
+            verdict = weigh(search, start)
+            earlier[row] = verdict.model
             self._purify(mixtures, row, course, earlier[row])
             findings.append(Finding(mixtures[row], search, verdict))
         return findings
@@ -121,20 +120,15 @@ class Unmixing:
         """Return the peaks that are one deep source, where unmixing had less evidence for it."""
         maps = self.components.maps
         known = [case for finding in findings for case in finding.verdict.cases]
-        # A second look cannot change a verdict that is this clear.
-        beyond_doubt = self.threshold + self.candidates.settings.search_margin
-        settled = [case.places for case in known if case.log_bayes_factor > beyond_doubt]
         brief: list[Finding] = []
         for peak in self.components.peaks:
             search = self._search(peak, maps[:0])
-            verdict = weigh_alone(
-                search, np.concatenate([[], *settled]), len(self.components.peaks)
-            )
+            verdict = weigh_alone(search, len(self.components.peaks))
             if verdict is None:
                 continue
             (case,) = verdict.cases
             same = [other.log_bayes_factor for other in known if case.source in other.places]
-            if case.log_bayes_factor <= max([self.threshold, *same]):
+            if case.log_bayes_factor <= max([self.candidates.settings.brief_evidence, *same]):
                 continue
             # Two maps that are almost one could not be given separate time courses.
             mixture = self.components.readers @ peak
@@ -142,7 +136,6 @@ class Unmixing:
             spanned = linalg.orth(taken.T).T @ (mixture @ maps) if brief else 0
             if np.linalg.norm(spanned) < SAME_MAP * np.linalg.norm(mixture @ maps):
                 brief.append(Finding(mixture / np.linalg.norm(mixture), search, verdict))
-                settled.append(case.places)
         return brief
 
 

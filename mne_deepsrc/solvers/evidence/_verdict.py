@@ -1,23 +1,15 @@
 """Whether a map has a deep source, and where."""
 
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 
 import numpy as np
 from numpy import ndarray as Array
 from scipy import special
 
 from ._candidates import Kind
-from ._search import Model, Search
+from ._search import THOROUGH, Model, Search
 
 CREDIBLE_LEVEL = 0.95
-
-
-class Doubt(Enum):
-    """What else could have made a deep source that passed eq. 10."""
-
-    ANATOMY = auto()
-    NOISE = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +25,18 @@ class DeepCase:
     places, probability : array
         The candidates where it could be, and the chance of each if it exists. A source that
         only costs evidence has no place.
-    doubt : Doubt | None
-        Why it is withheld, if it is.
+    amplitudes : array, shape (n_modes,)
+        Those of the best candidate.
+    cost : float
+        What the prior of its current has taken from the log Bayes factor.
     """
 
     source: int
     log_bayes_factor: float
     places: Array
     probability: Array
-    doubt: Doubt | None = None
+    amplitudes: Array
+    cost: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,67 +46,78 @@ class Verdict:
     Attributes
     ----------
     model : Model
-        What is reported: it holds only the deep sources that passed the threshold.
-    likeliest : Model
-        The model with the most evidence, whatever the threshold.
+        The one with the most evidence.
+    cortical : Model
+        The best one without a deep source.
     cases : list of DeepCase
         One for each deep structure of ``model``, then one for the deep source that came closest.
+    deep : Model | None
+        The best one with a single deep source.
     """
 
     model: Model
-    likeliest: Model
+    cortical: Model
     cases: list[DeepCase]
+    deep: Model | None = None
 
 
-def weigh(search: Search, start: Model, threshold: float) -> Verdict:
-    """Find the best model without a deep source, then admit deep ones while each passes eq. 10."""
-    deep = search.candidates.is_deep
+def weigh(search: Search, start: Model) -> Verdict:
+    """Find the best model without a deep source, then admit deep ones while each adds evidence."""
     for source in start.sources:
-        if deep[source]:
+        if search.candidates.is_deep[source]:
             start = search.without(start, source)
     model = search.climb(search.settle(start))
     if model.score < search.empty.score - search.settings.search_margin:
         model = search.climb(search.empty)
+    cortical, first = model, None
     factors: list[float] = []
     runner_up: list[DeepCase] = []
-    likeliest = model
     while (larger := _with_another_deep_source(search, model)) is not None:
         source = _deep_sources(search, larger)[-1]
         model, factor = _compare(search, larger, source, model)
+        if first is None:
+            cortical, first = model, larger
         is_new = source in _main_deep_sources(search, larger)
         if is_new and _is_error_of_others(search, larger, source):
             factor = min(factor, 0.0)
-        likeliest = larger if factor > 0 else model
-        if factor <= threshold:
+        factor = min([factor, *factors])  # a second source is no surer than the first
+        if factor <= 0:
             runner_up = [_case(search, larger, source, factor)] if is_new else []
             break
         factors += [factor] if is_new else []
         model = larger
-    if not model.sources:
-        model = _main_cortical_source(search)
-        likeliest = likeliest if likeliest.sources else model
+    cortical = cortical if cortical.sources else _main_cortical_source(search)
     # Of several deep sources, the strongest gets the factor of the first, which had no deep rival.
     # Sources can move to another structure as the model grows, so the last factor may serve twice.
     cases = [
         _case(search, model, source, factors[min(rank, len(factors) - 1)])
         for rank, source in enumerate(_main_deep_sources(search, model))
     ]
-    return Verdict(model, likeliest, cases + runner_up)
+    return Verdict(model if cases else cortical, cortical, cases + runner_up, first)
 
 
-def weigh_alone(search: Search, settled: Array, n_tried: int) -> Verdict | None:
+def reported_model(search: Search, verdict: Verdict, threshold: float) -> Model:
+    """Return a map's model with only the deep sources that pass a threshold."""
+    structure = search.candidates.structure
+    passed = [structure[c.source] for c in verdict.cases if c.log_bayes_factor > threshold]
+    if not passed:
+        return verdict.cortical
+    model = verdict.model
+    for source in _deep_sources(search, model):
+        if structure[source] not in passed:
+            others = search.best(model, source, deep=False), search.without(model, source)
+            model = max(filter(None, others), key=lambda other: other.score)
+    return model
+
+
+def weigh_alone(search: Search, n_tried: int) -> Verdict | None:
     """Test whether a map is mainly that of one deep source.
 
-    Returns None if it clearly is not, or if the source is among the ``settled`` candidates. The map
-    is one of ``n_tried``, which share the prior probability.
+    Returns None if it clearly is not. The map is one of ``n_tried``, which share the prior.
     """
     margin = search.settings.search_margin
     alone = search.best(search.empty, None, deep=True)
-    if (
-        alone is None
-        or alone.score < search.empty.score - margin / 2
-        or alone.sources[0] in settled
-    ):
+    if alone is None or alone.score < search.empty.score - margin / 2:
         return None
     rival = search.best(search.empty, None, deep=False)
     if rival is not None and alone.score < rival.score - margin:
@@ -120,8 +126,9 @@ def weigh_alone(search: Search, settled: Array, n_tried: int) -> Verdict | None:
     source = model.sources[model.posterior.variances.sources.argmax()]
     if not search.candidates.is_deep[source]:
         return None
-    _, factor = _compare(search, model, source, search.climb(search.empty))
-    return Verdict(model, model, [_case(search, model, source, factor - np.log(n_tried))])
+    rival, factor = _compare(search, model, source, search.climb(search.empty))
+    case = _case(search, model, source, float(factor - np.log(n_tried)))
+    return Verdict(model, rival if rival.sources else _main_cortical_source(search), [case], model)
 
 
 def _main_cortical_source(search: Search) -> Model:
@@ -200,14 +207,20 @@ def _compare(search: Search, model: Model, source: int, rival: Model) -> tuple[M
             starts.append(search.without(model, source))
         climbed = [search.climb(search.settle(s, far=True), far=True) for s in filter(None, starts)]
         rival = max(climbed, key=lambda other: search.log_evidence(other, far=True))
-    # Eq. 9 also sums over the number of sources: the diffuse model and the best single source.
-    # Each term already holds every place, so two models of one size must not both count.
-    against: dict[int, float] = {}
+    total = float(special.logsumexp(list(cortical_evidence(search, rival).values())))
+    return rival, search.log_evidence(model, far=THOROUGH) - total
+
+
+def cortical_evidence(search: Search, rival: Model) -> dict[Model, float]:
+    """Return the terms of eq. 9 for a rival, for diffuse activity, and for the best single source.
+
+    Each term already holds every place, so two models of one size must not both count.
+    """
+    best: dict[int, Model] = {}
     for other in filter(None, (rival, search.empty, search.best(search.empty, None, deep=False))):
         size = len(other.sources)
-        against[size] = max(against.get(size, -np.inf), search.log_evidence(other, far=True))
-    total = float(special.logsumexp(list(against.values())))
-    return rival, search.log_evidence(model, far=True) - total
+        best[size] = max(best.get(size, other), other, key=lambda model: model.score)
+    return {model: search.log_evidence(model, far=THOROUGH) for model in best.values()}
 
 
 def _case(search: Search, model: Model, source: int, factor: float) -> DeepCase:
@@ -217,19 +230,21 @@ def _case(search: Search, model: Model, source: int, factor: float) -> DeepCase:
     sources = np.array(model.sources)
     is_own = candidates.structure[sources] == candidates.structure[source]
     strength = variances.sources[is_own].sum()
+    amplitudes = model.posterior.amplitudes[model.sources.index(source)]
     # Any map may hide a source that is fainter than its noise and error, so that is no finding.
     error = search.map.model_error**2 * variances.sources.sum()
     if factor < -search.settings.search_margin / 2 or (
         factor < 0 and strength < error + variances.white
     ):
-        return DeepCase(source, factor, np.empty(0, int), np.empty(0))
-    places = search.scan(model, source, deep=True).candidates
-    if factor > 0:
-        places = np.unique(candidates.near[places])
+        return DeepCase(source, factor, np.empty(0, int), np.empty(0), amplitudes)
+    places = search.scan(model, source, deep=True, far=THOROUGH).candidates
+    places = np.union1d(places, sources[is_own])
     rest = replace(variances, sources=variances.sources[~is_own])
     others = candidates.modes[sources[~is_own]]
     gain, _ = search.map.gains(others, rest, candidates.modes[places], strength)
-    return DeepCase(source, factor, places, special.softmax(gain + candidates.log_prior[places]))
+    return DeepCase(
+        source, factor, places, special.softmax(gain + candidates.log_prior[places]), amplitudes
+    )
 
 
 def credible_set(probability: Array, level: float) -> Array:

@@ -1,138 +1,148 @@
-"""Whether a group has a source in a structure, with people as random effects.
+"""The sources that a group shares, with people as random effects.
 
-Person i has the source with the probability γ, its prevalence. With e_i the likelihood ratio of
-that source against the person's best rival, the group's likelihood is Π (1 - γ + γ e_i). One person
-can raise it by no more than the ratio of the prevalences that are compared.
+Person i has a source with the probability γ, its prevalence. With e_i the likelihood ratio of that
+source against the person's own prior, the group's likelihood is Π (1 - γ + γ e_i). Whether there is
+a source is judged by that product. Where it is, is not: if a share ρ of the error of its place is
+the same in n people, they place it only as well as n / (1 + (n - 1) ρ) independent people would.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray as Array
-from scipy import special, stats
+from scipy import special
 
-from ._scan import log_mean
+from ._readings import DEEP_ODDS
 
-#: The prevalences that are summed over.
+#: The prevalences that are summed over, with a flat prior, and the few that are scanned.
 PREVALENCE = (np.arange(50) + 0.5) / 50
-# With no source, a wrong head still gives some people a look-alike: 3% on average. That suits
-# people's own heads, and a poor template gives more. A source of the group is one that most have.
-_LOOK_ALIKE = stats.beta.logpdf(PREVALENCE, 1, 32)
-_PRESENT = stats.beta.logpdf(PREVALENCE, 2, 1)
-# The chance that a fit leaves some cortical activity at any one time. Half gives the same verdicts.
-_OWN_CORTEX = 0.2
-# The prevalences that are tried for cortical activity that the group shares.
-_SHARED_CORTEX = (0.01, 0.3, 0.6, 0.95)
-# The prior odds of a source in any one structure. One person gives a Bayes factor of 21 at most.
-_PRIOR_ODDS = 1 / 30
-# How far latencies differ between people, as shares of the window: not, a little, or freely.
-_JITTERS = (1e-3, 0.06, 1e3)
-# An error that all share moves a source alike in all, so more people than this place it no better.
-_MOST_FOR_PLACE = 8
-# Beyond this log ratio a person simply has the source. The limit keeps the sums finite.
-_CERTAIN = 30.0
+_SCANNED = np.array([0.1, 0.3, 0.55, 0.75, 0.95], np.float32)
+# A group with more sources than this has activity that is better called spread.
+_MOST_SOURCES = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Pooled:
-    """The outcome for each structure.
+class People:
+    """Everyone's evidence, for the same places and timings.
 
     Attributes
     ----------
-    probability, log_bayes_factor : array, shape (n_structures,)
-    prevalence : array, shape (n_structures, len(PREVALENCE))
-        The posterior of γ under a flat prior.
-    course : array, shape (n_structures, n_times)
-        The group's log Bayes factor for a source at each time.
-    people : array, shape (n_structures, n_people, n_times)
-        log e of each person at each time.
-    person_evidence, person_probability : array, shape (n_structures, n_people)
-        log e at the group's times, and the probability that the person has the source.
+    ratios : array, shape (n_people, n_rows, n_places)
+        e of each row of a person's data. The first places are the structures, and the last is the
+        cortex in any form.
+    weights : array, shape (n_people, n_timings, n_rows)
+        The chance that a source of each timing and strength is in each row.
+    shared : array, shape (n_people, n_rows)
+        ρ of each row.
+    n_structures : int
     """
 
-    probability: Array
-    log_bayes_factor: Array
-    prevalence: Array
-    course: Array
-    people: Array
-    person_evidence: Array
-    person_probability: Array
+    ratios: Array
+    weights: Array
+    shared: Array
+    n_structures: int
 
 
-def best_rival(rivals: Array, diffuse: Array) -> Array:
-    """Return the log likelihood (n_people, n_times) of the best account without a deep source.
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One source of the group, or the next best when no more exists.
 
-    ``rivals`` is (n_people, n_regions, n_times), and -inf for a region that a person lacks. Anyone
-    may have cortical activity of their own, focal or diffuse. At each time, the group may also
-    share one such activity, at the prevalence that fits best. Otherwise a shared cortical source
-    would pay for its unknown place once in every person, and lose to a structure that pays once.
+    Attributes
+    ----------
+    log_odds : float
+        For its existence.
+    log_bayes_factors : array, shape (n_structures,)
+        For each structure as its place, against the cortex. Their mean factor is that of depth.
+    place : array, shape (n_places,)
+        The probability of each place, if it exists.
+    timing : int
+    people : People
+        The evidence that the sources before it have left.
     """
-    n_regions = np.isfinite(rivals).sum(axis=1)
-    anywhere = special.logsumexp(rivals, axis=1) - np.log(n_regions)
-    active = np.logaddexp(diffuse, anywhere) - np.log(2)
-    own = _mixture(np.zeros(1), active, _OWN_CORTEX)[:, None]
-    shared = np.concatenate([rivals, diffuse[:, None], anywhere[:, None]], axis=1)
-    accounts = np.concatenate([_mixture(own, shared, share) for share in _SHARED_CORTEX], axis=1)
-    return accounts[:, accounts.sum(axis=0).argmax(axis=0), np.arange(rivals.shape[2])]
+
+    log_odds: float
+    log_bayes_factors: Array
+    place: Array
+    timing: int
+    people: People
 
 
-def _mixture(first: Array, second: Array, share: float) -> Array:
-    return np.logaddexp(first + np.log1p(-share), second + np.log(share))
-
-
-def pool(deep: Array, rival: Array) -> Pooled:
-    """Weigh each structure, from log likelihoods (n_structures, n_people, n_times) and the rival's.
-
-    Neighbours explain the same data, so structures compete. Once one is accepted, it is a rival of
-    the rest, which may then show a second source. NaN marks a person who lacks the structure.
-    """
-    n_structures, n_people, _ = deep.shape
-    silent = np.ones(n_structures)
-    results: dict[int, tuple] = {}
-    remaining = list(range(n_structures))
-    while remaining:
-        for row in remaining:
-            results[row] = _weigh(np.nan_to_num(deep[row] - rival))
-        factors = np.array([results[row][0] for row in remaining])
-        odds = special.logsumexp(factors) + np.log(_PRIOR_ODDS)
-        # Bayes factors level off once all have the source, so likelihoods give its place.
-        fits = np.array([results[row][1] for row in remaining])
-        share = special.softmax(fits * min(1, _MOST_FOR_PLACE / n_people))
-        silent[remaining] *= 1 - special.expit(odds) * share
-        if odds < 0:
+def find_sources(people: People) -> list[Source]:
+    """Accept the best supported source, take its rows from the data, and go on."""
+    n_deep, n_places = people.n_structures, people.ratios.shape[2]
+    # The cortex in any form has half of the cortex's prior, and its loci share the other half.
+    log_prior = np.full(n_places, -np.log(2 * max(n_places - n_deep - 1, 1)))
+    log_prior[:n_deep], log_prior[-1] = np.log(DEEP_ODDS / n_deep), -np.log(2)
+    places = np.arange(n_places - 1)
+    sources: list[Source] = []
+    while len(sources) < _MOST_SOURCES:
+        scan = _scan(people.weights @ people.ratios[..., places])
+        scores = scan + log_prior[places] - np.log(len(scan))
+        timing, column = np.unravel_index(scores.argmax(), scores.shape)
+        rest = _without(people, int(timing), places[column])
+        factors, place = _place(people, rest, int(timing), log_prior)
+        log_odds = float(special.logsumexp(scores))
+        sources.append(Source(log_odds, factors, place, int(timing), people))
+        if log_odds < 0:
             break
-        winner = remaining.pop(int(share.argmax()))
-        rival = np.fmax(rival, deep[winner])
-    factor, _, *details = (np.array(part) for part in zip(*map(results.get, range(n_structures))))
-    return Pooled(1 - silent, factor, *details)
+        people = rest
+        places = places[(places < n_deep) | (scan.max(axis=0) > 0)]
+    return sources
 
 
-def _weigh(people: Array) -> tuple:
-    """Return a structure's log Bayes factor, its log likelihood, and the rest of ``Pooled``."""
-    n_times = people.shape[1]
-    lags = np.subtract.outer(*[np.linspace(0, 1, n_times)] * 2)
-    kernels = np.vstack([special.softmax(-((lags / width) ** 2) / 2, axis=1) for width in _JITTERS])
-    # Each timing is a latency with a jitter. The arrays are (people, timings, prevalences).
-    evidence = log_mean(people, kernels)
-    ratio = np.exp(evidence.clip(-_CERTAIN, _CERTAIN))
-    having = ratio[..., None] * PREVALENCE
-    each = having + (1 - PREVALENCE)
-    likelihood = np.log(each).sum(axis=0)
-    present, absent = (
-        special.logsumexp(likelihood + special.log_softmax(prior), axis=1)
-        for prior in (_PRESENT, _LOOK_ALIKE)
+def _scan(ratios: Array) -> Array:
+    """Return the group's log likelihood ratio, from everyone's along the first axis."""
+    ratios = ratios - 1
+    return special.logsumexp([np.log1p(g * ratios).sum(0) for g in _SCANNED], 0, 1 / len(_SCANNED))
+
+
+def weigh_prevalence(ratios: Array) -> tuple[Array, Array, Array]:
+    """Return the log likelihood ratio, the posterior of γ, and who has the source.
+
+    ``ratios`` is (n_people, ...). The results are (...), (..., n_prevalences) and like ``ratios``.
+    """
+    having = ratios[..., None] * PREVALENCE.astype(ratios.dtype)
+    each = having + (1 - PREVALENCE).astype(ratios.dtype)
+    logs = np.log(each).sum(axis=0, dtype=float)
+    posterior = special.softmax(logs, axis=-1)
+    total = special.logsumexp(logs, axis=-1) - np.log(len(PREVALENCE))
+    return total, posterior, (having / each * posterior).sum(axis=-1)
+
+
+def row_shares(people: People, timing: int, place: int) -> Array:
+    """Return the probability (n_people, n_rows) that each row holds a source of the group."""
+    parts = people.weights[:, timing] * people.ratios[..., place]
+    total = parts.sum(axis=1)
+    return parts * (weigh_prevalence(total)[2] / total.clip(1e-30))[:, None]
+
+
+def _without(people: People, timing: int, place: int) -> People:
+    """Return the evidence less the rows that speak for a source, which then say nothing more."""
+    ratios, weights = people.ratios, people.weights[:, timing]
+    # A weak source shows in the readings of all neighbouring times.
+    is_taken = (ratios[..., place] > 1) & (weights > 0)
+    return People(
+        np.where(is_taken[..., None], np.minimum(ratios, 1), ratios),
+        people.weights,
+        people.shared,
+        people.n_structures,
     )
-    factor = special.logsumexp(present) - special.logsumexp(absent)
-    timing = special.softmax(present)
-    beyond = (evidence - _CERTAIN).clip(0).sum(axis=0)
-    fit = special.logsumexp(present + beyond) - np.log(len(present))
-    posterior = special.softmax(likelihood)
-    return (
-        factor,
-        fit,
-        posterior.sum(axis=0),
-        (present - absent)[:n_times],
-        people,
-        evidence @ timing,
-        np.tensordot(having / each, posterior, 2),
-    )
+
+
+def _place(people: People, rest: People, timing: int, log_prior: Array) -> tuple[Array, Array]:
+    """Return a source's log Bayes factor in each structure, and the probability of each place."""
+    n_deep = people.n_structures
+    ratios, left = ((p.weights[:, timing, None] @ p.ratios)[:, 0] for p in (people, rest))
+    # What a place keeps without this source's rows is the evidence for another source.
+    logs = weigh_prevalence(ratios)[0] - weigh_prevalence(left)[0].clip(0)
+    best = int((logs + log_prior)[:-1].argmax())
+    # People who share a pattern of the cortex are as alike as those who share a structure. So the
+    # cortex in any form gets the same credit for that, and differs only in how well it fits.
+    deep = int(logs[:n_deep].argmax())
+    lead = ratios[:, :n_deep].mean(axis=1) / ratios[:, -1].clip(1e-30)
+    logs[-1] = weigh_prevalence(ratios[:, deep] / lead.clip(1e-30))[0]
+    rows = row_shares(people, timing, best)
+    shared = (rows * people.shared).sum()
+    logs = logs / (1 + shared * (1 - 1 / max(rows.sum(), 1)))
+    cortex = special.logsumexp((logs + log_prior)[n_deep:])
+    return logs[:n_deep] - cortex, special.softmax(logs + log_prior)

@@ -1,0 +1,210 @@
+"""From the sources that a group shares to their names, times and prevalence."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, signal, special, stats
+
+from .._utils.typing import Array
+from ..inverse.hierarchical._loci import PAIRED, centre_of
+from ..solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
+from ..solvers.group._prevalence import (
+    PREVALENCE,
+    People,
+    Source,
+    find_sources,
+    row_shares,
+    weigh_prevalence,
+)
+from ..solvers.group._readings import DEEP_ODDS
+from ._cortex import name_cortex
+from ._evidence import CORTEX, NAMED, GroupEvidence
+
+# The median, and the ends of a central 95% interval.
+_QUANTILES = (0.5, 0.025, 0.975)
+# Loci within this distance (m) of the likeliest one give a cortical source's place.
+_ONE_PLACE = 0.025
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """What names the rows and columns of a group's evidence, and the group's mean estimate.
+
+    ``kernels`` is (n_timings, n_times). The other arrays are those of ``PlaceEvidence`` with the
+    people along a further axis, or their means.
+    """
+
+    subjects: list[str]
+    n_templates: int
+    found_alone: dict[str, Array]
+    loci: Array
+    times: Array
+    signs: Array
+    kernels: Array
+    weights: Array
+    power: Array
+    current: Array
+    deep_power: Array
+    spread: Array
+
+
+def describe_group(people: People, cohort: Cohort) -> GroupEvidence:
+    """Find a group's sources, and describe each structure by the one that is most likely there."""
+    names, n_deep = list(cohort.found_alone), people.n_structures
+    sources = find_sources(people)
+    there = np.array([special.expit(s.log_odds) * s.place[:n_deep] for s in sources])
+    details = [[_in_structure(source, row, cohort) for row in range(n_deep)] for source in sources]
+    in_most = there * [[own["most"] for own in each] for each in details]
+    own = [details[index][row] for row, index in enumerate(there.argmax(axis=0))]
+    deep, cortical = [], []
+    for source, chances, most, each in zip(sources, there, in_most, details):
+        if chances.sum() > NAMED:
+            row = int(chances.argmax())
+            shares = np.r_[source.place[:n_deep], source.place[n_deep:].sum()]
+            credible = credible_set(shares, CREDIBLE_LEVEL)
+            found = dict(
+                structure=names[row],
+                credible={[*names, CORTEX][n]: float(shares[n]) for n in credible},
+                probability=float(chances.sum()),
+                in_most=float(most.sum()),
+                log_bayes_factor=float(special.logsumexp(source.log_bayes_factors, b=1 / n_deep)),
+            )
+            deep.append(found | {key: each[row][key] for key in ("prevalence", "timing", "sign")})
+        elif special.expit(source.log_odds) > CREDIBLE_LEVEL:
+            cortical += _in_cortex(source, cohort, names, cortical)
+    named = {found["structure"] for found in deep}
+
+    def column(key: str) -> dict[str, Any]:
+        return {name: values[key] for name, values in zip(names, own)}
+
+    # The least of the times shows the noise that a squared moment holds.
+    floor = cohort.deep_power.min(axis=1, keepdims=True) if np.ptp(cohort.times) else 0
+    is_single = (cohort.loci >= 0) & (cohort.loci < PAIRED)
+    return GroupEvidence(
+        subjects=cohort.subjects,
+        times=cohort.times,
+        structure_probability=dict(zip(names, (1 - (1 - in_most).prod(axis=0)).tolist())),
+        log_bayes_factor=column("log_bayes_factor"),
+        prevalence=column("prevalence"),
+        timing={n: t if n in named else (np.nan,) * 3 for n, t in column("timing").items()},
+        time_evidence=column("course"),
+        subject_evidence=column("evidence"),
+        subject_probability=column("having"),
+        subject_time_evidence=column("by_time"),
+        found_alone=cohort.found_alone,
+        subject_power=column("power"),
+        cortical_sources=cortical + _spread(cohort, is_single),
+        n_templates=cohort.n_templates,
+        _deep_sources=deep,
+        _estimate=dict(
+            loci=cohort.loci[is_single],
+            current=cohort.current[is_single],
+            deep=dict(zip(names, np.sqrt(cohort.deep_power - floor))),
+            signs=cohort.signs,
+        ),
+    )
+
+
+def _in_structure(source: Source, row: int, cohort: Cohort) -> dict[str, Any]:
+    """Return what the group and each person say of a source, if it is in one structure."""
+    people = source.people
+    ratios = (people.weights[:, source.timing] * people.ratios[..., row]).sum(axis=1)
+    _, posterior, having = weigh_prevalence(ratios)
+    # Whoever lacks the group's source may have one of their own there.
+    own = (people.ratios[..., row] * (people.weights[:, source.timing] > 0)).max(axis=1)
+    own = (own * DEEP_ODDS / people.n_structures).clip(max=1)
+    by_time = np.einsum("prt,pr->pt", cohort.weights[0], people.ratios[..., row])
+    parts = people.weights[:, source.timing] * people.ratios[..., row]
+    power = np.einsum("pr,prt->pt", parts, cohort.power)
+    exists = min(source.log_odds, 0)  # without a source, there is no place to prefer
+    return _course(source, row, cohort) | dict(
+        most=posterior[PREVALENCE > 0.5].sum(),
+        log_bayes_factor=float(source.log_bayes_factors[row] + exists),
+        course=weigh_prevalence(by_time)[0],
+        evidence=np.log(ratios.clip(1e-6)),
+        having=having + (1 - having) * own,
+        by_time=np.log(by_time.clip(1e-6)),
+        power=power / power.sum(axis=1, keepdims=True).clip(1e-30),
+    )
+
+
+def _course(source: Source, place: int, cohort: Cohort) -> dict[str, Any]:
+    """Return the prevalence, timing and sign of a source in one place."""
+    people = source.people
+    ratios = (people.weights[:, source.timing] * people.ratios[..., place]).sum(axis=1)
+    edges = np.linspace(0, 1, len(PREVALENCE) + 1)
+    shares = np.interp(_QUANTILES, np.r_[0, weigh_prevalence(ratios)[1].cumsum()], edges)
+    power = np.einsum("pr,prt->t", row_shares(people, source.timing, place), cohort.power)
+    return dict(
+        prevalence=tuple(shares.tolist()),
+        timing=_timing(power, int(power.argmax()), cohort.times),
+        sign=round(cohort.kernels[source.timing] @ cohort.signs),
+    )
+
+
+def _timing(power: Array, peak: int, times: Array) -> tuple[float, float, float]:
+    """Return the first time around a peak with half of its power, the peak, and the last time."""
+    runs = ndimage.label(power >= power[peak] / 2)[0]
+    active = times[runs == runs[peak]]
+    return float(active[0]), float(times[peak]), float(active[-1])
+
+
+def _in_cortex(
+    source: Source, cohort: Cohort, names: list[str], known: list[dict]
+) -> list[dict[str, Any]]:
+    """Describe a cortical source, as two if it is a mirror pair. An artifact is none."""
+    chances = source.place[len(names) : -1]
+    best = int(chances.argmax())
+    if cohort.loci[best] < 0:
+        return []
+    centres = centre_of(cohort.loci.clip(0))
+    is_pair = cohort.loci >= PAIRED
+    near = np.linalg.norm(centres - centres[best], axis=1) < _ONE_PLACE
+    near &= (is_pair == is_pair[best]) & (cohort.loci >= 0)
+    place = np.average(centres[near], axis=0, weights=chances[near] + 1e-300)
+    course = _course(source, len(names) + best, cohort)
+    deep = source.place[: len(names)]
+    rivals = [names[row] for row in np.argsort(-deep) if deep[row] > 1 - CREDIBLE_LEVEL]
+    found = [
+        _entry(name_cortex(mni), mni, **course, spread=False) | dict(could_be=rivals)
+        for mni in ([place, place * [-1, 1, 1]] if is_pair[best] else [place])
+    ]
+    return [new for new in found if not any(_is_same(new, old) for old in known)]
+
+
+def _is_same(new: dict, old: dict) -> bool:
+    """Tell whether a source is only what an earlier one left of its own evidence."""
+    is_near = np.linalg.norm(np.subtract(new["mni"], old["mni"])) < 1000 * _ONE_PLACE
+    overlaps = new["onset_s"] <= old["offset_s"] and old["onset_s"] <= new["offset_s"]
+    return bool(is_near and overlaps and new["sign"] == old["sign"])
+
+
+def _spread(cohort: Cohort, is_single: Array) -> list[dict[str, Any]]:
+    """Describe each peak of the mean estimate at which most people have diffuse activity."""
+    current, centres = cohort.current[is_single], centre_of(cohort.loci[is_single])
+    counts = (cohort.spread > 0).sum(axis=0)
+    power = (current**2).sum(axis=0)
+    peaks = signal.find_peaks(np.r_[0, power, 0], prominence=power.max(initial=0) / 10)[0] - 1
+    if not np.ptp(cohort.times):
+        peaks = np.unique(cohort.signs, return_index=True)[1]
+    found = []
+    for peak in peaks[counts[peaks] > len(cohort.subjects) / 2]:
+        # Cubes hold more or less cortex, which evens out over their neighbours.
+        gaps = np.linalg.norm(centres[:, None] - centres, axis=2)
+        mni = centres[((gaps < _ONE_PLACE) @ current[:, peak] ** 2).argmax()]
+        share = stats.beta.ppf(
+            _QUANTILES, 1 + counts[peak], 1 + len(cohort.subjects) - counts[peak]
+        )
+        timing, sign = _timing(power, peak, cohort.times), int(cohort.signs[peak])
+        entry = _entry(name_cortex(mni), mni, tuple(share.tolist()), timing, sign, spread=True)
+        found.append(entry | dict(could_be=[]))
+    return found
+
+
+def _entry(
+    label: str, mni: Array, prevalence: tuple, timing: tuple, sign: int, spread: bool
+) -> dict[str, Any]:
+    times = dict(zip(("onset_s", "peak_time_s", "offset_s"), timing))
+    place = tuple((1000 * mni).tolist())
+    return dict(label=label, mni=place, **times, prevalence=prevalence, sign=sign, spread=spread)
