@@ -96,4 +96,6 @@ from .study._recording import Recording as Recording
 from .study._result import StudyResult as StudyResult
 from .study._result import read_study as read_study
 from .study._run import run_study as run_study
+from .validation._calls import validate_fit as validate_fit
+from .validation._result import Validation as Validation
 from .workflow._localize import localize as localize

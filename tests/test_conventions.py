@@ -23,6 +23,7 @@ LAYERS = [
     {"datasets"},
     {"workflow"},
     {"group"},
+    {"validation"},
     {"study"},
     {"viz"},
     {"commands"},

@@ -2,134 +2,98 @@
 Is my deep source real?
 =======================
 
-*The estimate shows the thalamus. Should that go in the paper?*
+*The estimate shows the brainstem. Should that go in the paper?*
 
-A picture cannot tell you. Any method that may put current in the thalamus will put some there. The
-question to ask is whether the cortex alone could have made the same data. The evidence search
-compares the best model that has the deep source with the best that lacks it. The ratio of their
-marginal likelihoods is the Bayes factor. This tutorial reads that number on simulated data, and
-then tries to break it.
+A picture cannot tell you, since any method that may put current in a deep structure will put some
+there. The Bayes factor is a better guide, but it trusts the search's own model. A reviewer will ask
+something plainer: how often would you have got this result with no deep source there?
+:func:`~mne_deepsrc.validate_fit` answers by repeating the fit on data made from your recording.
 """
 
 # %%
-# An experiment and its control
-# -----------------------------
-# The left thalamus responds at 40 ms, and two patches of cortex follow. The control has the same
-# cortex and no deep source. As in a real study, the head is 2 mm from where we think it is.
+# The fit in question
+# -------------------
+# This is the real median-nerve recording of the first tutorial, with its brainstem wave at 14 ms.
 
-import matplotlib.pyplot as plt
 import mne
-import numpy as np
 
 import mne_deepsrc as ds
 
 mne.set_log_level("warning")
-folder = ds.datasets.make_template_subject()
-subject, subjects_dir = folder.name, folder.parent
-info = ds.datasets.make_template_info(sfreq=500.0)
-bem = ds.datasets.make_template_bem()
-noise_cov = ds.datasets.make_template_covariance(info)
-
-times = np.arange(80) / info["sfreq"]
-first, second, third = (np.exp(-0.5 * ((times - t) / 0.012) ** 2) for t in (0.04, 0.07, 0.11))
-sources = [
-    ds.CorticalSource(50e-9 * second, pos=(-0.045, -0.025, 0.050), area=300),
-    ds.CorticalSource(50e-9 * third, pos=(-0.052, -0.024, 0.018), area=300),
-    ds.DeepSource(40e-9 * first, structure="Left-Thalamus", volume=1000),
-]
-evoked, truth = ds.simulate_sources(
-    info, "fsaverage", bem, sources, subject=subject, subjects_dir=subjects_dir,
-    noise_cov=noise_cov, nave=300, coreg_error=(2, 1), rng=0,
-)  # fmt: skip
-cortex_only = truth.pick([0, 1])
-
-src = ds.setup_hierarchical_source_space(subject, subjects_dir)
-fwd = ds.make_division_forward(info, "fsaverage", src, bem)
-op = ds.make_hierarchical_operator(info, fwd, noise_cov)
+evoked = ds.datasets.read_median_nerve()
+fit = ds.localize(evoked, 0.005, 0.12)
+print(f"{fit.deep_structures}, with a log Bayes factor of {fit.log_bayes_factor:.1f}")
 
 # %%
-# Is there one?
-# -------------
-# A log Bayes factor of 3, the threshold, means that the best model with a deep source is favoured
-# 20 to 1. Each further 2.3 is another factor of ten.
+# Repeat it
+# ---------
+# The call takes the fit and the data that were fitted. To be quick, we draw 39 surrogates and add
+# sources to the thalamus alone. For a paper, keep the defaults of 199 surrogates and all
+# structures, and pass ``n_jobs=-1`` to use every core.
 
-fit = ds.fit_hierarchical_sp(evoked, op)
-print(fit.summary())
-fig = ds.viz.plot_estimate(fit, truth=truth)
-
-# %%
-# Where is it?
-# ------------
-# That is a second question, and often a harder one. The search tries the source in every deep
-# division and weighs each place. The credible set is the fewest divisions that hold 95% of the
-# weight. Report all the structures in it, and not only the winner.
-
-for row in fit.credible_set:
-    print(f"{fit.divisions.names[row]}: {fit.division_probability[row]:.0%}")
-fig = ds.viz.plot_evidence(fit)
+check = ds.validate_fit(fit, evoked, n_draws=39, structures="thalamus", rng=0)
+print(check.summary())
+fig = ds.viz.plot_validation(check)
 
 # %%
-# Run the control
-# ---------------
-# Now give both searches data that have no deep source, each time with new noise. The published
-# pursuit must return as many modes as it is asked for. Those that the cortex does not need go
-# wherever they fit the noise.
-
-controls = [cortex_only.make_evoked(noise_cov, nave=300, rng=seed) for seed in range(10)]
-for options in (dict(method="evidence"), dict(method="pursuit", sparsity=(8, 12))):
-    fits = [ds.fit_hierarchical_sp(control, op, **options) for control in controls]
-    alarms = sum(bool(each.deep_structures) for each in fits)
-    print(f"{options['method']}: a deep source in {alarms} of {len(controls)} controls")
-print("The pursuit's first control:", fits[0].deep_structures)
-
-# %%
-# You can make such a control for a real recording too. Simulate the cortical sources that your fit
-# found, with your sensors, noise and number of trials, and count the false alarms.
+# Could the cortex have done it?
+# ------------------------------
+# The left panel shows the evidence for a deep source in the *surrogates*, which have none. Each is
+# made of the cortex that best imitates these very data, seen through a head that is as wrong as the
+# template may be, with new noise like this recording's. The p-value is the share of them that reach
+# the real evidence, with the recording counted among them. With 39 surrogates it cannot be under
+# 1 in 40.
 #
-# What if the head model is wrong?
-# --------------------------------
-# Averaging removes noise, but not the error in the forward. With enough trials, the part of a
-# cortical field that the forward gets wrong stands far out of the noise, and some deep source may
-# fit it. ``model_error`` says how wrong the fields may be, and so caps how far a strong signal is
-# trusted. Here is the default beside a value that takes the head as nearly exact.
+# Some surrogates may pass the threshold. That is no fault: their cortex was chosen to look deep.
+# Read any caution in the summary too. The heart lies below the head, and its field is more like
+# the brainstem's than that of any cortex. Here we know that it does not beat in time with the
+# stimuli, but in an average of heartbeats it would.
 
-counts = [30, 300, 3000]
-fig, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained", sharey=True)
-for name, case, style in (
-    ("With the thalamus", truth, dict(color="#D55E00", marker="o")),
-    ("Cortex alone", cortex_only, dict(color="#0072B2", marker="s")),
-):
-    averages = [case.make_evoked(noise_cov, nave=nave, rng=0) for nave in counts]
-    for ax, error in zip(axes, (0.13, 0.01)):
-        fits = [ds.fit_hierarchical_sp(each, op, model_error=error) for each in averages]
-        ax.semilogx(counts, [each.log_bayes_factor for each in fits], label=name, **style)
-        ax.set(title=f"model_error={error}", xlabel="Trials")
-        print(f"{name}, model_error={error}: {[len(each.support) for each in fits]} sources")
-for ax in axes:
-    ax.axhline(fit.deep_threshold, color="gray", linestyle="--", label="Threshold")
-axes[0].set_yscale("symlog", linthresh=10)
-axes[0].set_yticks([-10, 0, 10, 100], ["-10", "0", "10", "100"])
-axes[0].set(ylabel="Log Bayes factor", ylim=(-20, 500))
-fig.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-plt.show()
+print(f"p = {check.p_value:.3f}")
 
 # %%
-# The evidence for the thalamus grows with the trials, and the control stays far under the
-# threshold. But look at the printed counts: there are three true sources. With the head taken as
-# exact, more trials bring several more, which only stand for the errors of the forward.
-# Raise ``model_error`` if your head model is poor, and never lower it to get a result.
+# What could have been missed?
+# ----------------------------
+# The fit shows no thalamus, although the signal must have passed through it. For the middle panel,
+# thalamic sources were added to the recording, again through wrong heads, to find the current at
+# which four in five are reported. With EEG and a template the answer is often *never*: a stronger
+# source brings a larger error of the head with it. Not finding the thalamus then says little.
+
+print(check.to_data_frame().round(1).to_string())
+
+# %%
+# Does it rest on a few electrodes?
+# ---------------------------------
+# For the right panel, the fit was repeated without each region of the cap. A deep source has a
+# broad field, so it should survive the loss of any one. A "deep source" that two loose electrodes
+# have made goes with them. The shifts show how far to trust each place, and the correlations how
+# far to trust each waveform.
 #
+# This recording is only an average. Pass epochs if you have them: the noise is then the trials'
+# own, and the odd and the even trials are fitted apart too.
+
+refits = check.to_data_frame(by="refit")
+print(refits[refits["source"] == check.sources[check.is_deep.argmax()]].round(2).to_string())
+
+# %%
 # What to report
 # --------------
-# - The window and the band, chosen before you looked at any source.
-# - The log Bayes factor, with ``deep_threshold`` and ``model_error``.
-# - Every structure of the credible set, and any caution in the summary. Medial temporal cortex can
-#   pass for the hippocampus or amygdala; see the :ref:`weak cases <evidence>`.
-# - For a structure that was not found, the :ref:`current that could have been missed <not_found>`.
-# - A control, and whether the result recurs in other people.
+# - The window and the band, chosen before you looked at any source. The p-value does not allow for
+#   trying several.
+# - The log Bayes factor and the p-value, in a sentence like the one below.
+# - Every structure of the credible set, and any caution. A small p says that the source is deep,
+#   and not which structure it is in.
+# - For a structure that was not found, the current that would have been.
 #
+# :func:`~mne_deepsrc.viz.add_to_report` takes the result as it takes a fit, and :ref:`validation`
+# says what the numbers rest on.
+
+print(check.methods())
+
+# %%
 # Exercise
 # --------
-# Give the thalamus the waveform ``second``, so that it rises and falls with a cortical patch. What
-# happens to the log Bayes factor, and why? Then go back to ``first``, and make the sensors with
-# ``eeg=False``. How much current does the thalamus need now?
+# Fit and validate the time from 25 to 35 ms alone, which has only the cortical P30. What p-value
+# do you expect? Then fit the whole window with ``model_error=0.01``, which takes the head as nearly
+# exact. The surrogates' heads are drawn from that same assumption. Why can a small p not vouch for
+# it?

@@ -1,7 +1,7 @@
 """From a file of averages, epochs or raw data to the average that ``localize`` fits."""
 
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import mne
@@ -20,6 +20,13 @@ from ..workflow._montage import apply_montage, read_montage
 from ._parser import number
 
 _Data: TypeAlias = mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw
+
+
+@dataclass(frozen=True, eq=False)
+class Averaged(Data):
+    """Data that are the plain average of some epochs, which a validation takes its noise from."""
+
+    epochs: mne.BaseEpochs
 
 
 def read_file(args: Namespace) -> Content:
@@ -54,7 +61,7 @@ def read_data(args: Namespace) -> Data:
     epochs = _preprocess(epochs[kept].load_data(), args, is_filtered=is_raw)
     data = prepare_data(epochs, *window, cov, baseline=None)
     if _weights(args.weights, len(conditions)) == "nave":
-        return data
+        return Averaged(**vars(data), epochs=epochs)
     evoked = _combine([epochs[condition[kept]].average() for condition in conditions], args.weights)
     weighted = prepare_data(evoked, data.tmin, data.tmax, data.noise_cov, baseline=None)
     return replace(weighted, assumptions=data.assumptions)

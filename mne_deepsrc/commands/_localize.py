@@ -21,14 +21,17 @@ from ..io._files import atomic_write, write_estimate
 from ..io._inputs import read_input
 from ..io._recordings import bare_name
 from ..source_space._anatomy import load_image, subject_file, subject_folder
+from ..validation._calls import check_draws
+from ..validation._result import Validation
 from ..workflow._data import Data
 from ..workflow._localize import Prepared, fit_data, fit_options
 from ..workflow._rhythm import Rhythm, check_one_question, check_rhythm_options
-from ._data import read_data
+from ._data import Averaged, read_data
 from ._output import check_output, describe_call, given_options, save_report, say
 from ._rhythm import describe_rhythm, read_response, read_rhythm
 
-_ENDINGS = dict(stc="stc.h5", src="src.fif.gz", fit="fit.h5", report="report.html", fwd="fwd.h5")
+_ENDINGS = dict(stc="stc.h5", src="src.fif.gz", fit="fit.h5", report="report.html")
+_ENDINGS |= dict(fwd="fwd.h5", validation="validation.h5")
 _ONLY_FOR_AVERAGES = ("cov", "baseline", "highpass", "lowpass")
 
 
@@ -57,6 +60,13 @@ def run(args: Namespace) -> None:
     given |= describe_call(args)
     report = mne.Report(title=f"Sources of {_name(args)}", subjects_dir=folder.parent)
     ds.viz.add_to_report(report, fit, image=image)
+    summary = fit.summary()
+    if args.validate:
+        say("Validating")
+        check = _validate(fit, data, args)
+        check.save(paths["validation"], args.overwrite)
+        ds.viz.add_to_report(report, check)
+        summary += f"\n\n{check.summary()}"
     table = html_table({"Setting": given, "Value": given.values()})
     report.add_html(table, "Settings", section="What the search was given", tags="input")
     if isinstance(data, Data):
@@ -66,7 +76,7 @@ def run(args: Namespace) -> None:
         report.add_figure(figure, "Sensors", section="What the search was given", tags="input")
         plt.close(figure)
     save_report(report, paths["report"], args.overwrite)
-    say(f"\n{fit.summary()}\n\n" + "\n".join(f"Saved {path}" for path in paths.values()))
+    say(f"\n{summary}\n\n" + "\n".join(f"Saved {path}" for path in paths.values()))
 
 
 def _read(args: Namespace, options: dict[str, Any]) -> Prepared:
@@ -79,6 +89,17 @@ def _read(args: Namespace, options: dict[str, Any]) -> Prepared:
     unused["--weights"] = None if args.weights == ["nave"] else args.weights
     check_rhythm_options(options, **unused)
     return read_rhythm(args) if args.freqs is None else read_response(args)
+
+
+def _validate(fit: HierarchicalFit, data: Prepared, args: Namespace) -> Validation:
+    options = dict(n_draws=args.validate, n_jobs=args.n_jobs)
+    if isinstance(data, Rhythm):
+        return ds.validate_fit(fit, data.active.inst, control=data.control.inst, **options)
+    if not isinstance(data, Data):
+        return ds.validate_fit(fit, data.inst, **options)
+    return ds.validate_fit(
+        fit, data.epochs if isinstance(data, Averaged) else data.evoked, **options
+    )
 
 
 def _describe(data: Prepared, args: Namespace) -> dict[str, str]:
@@ -116,15 +137,18 @@ def _outputs(args: Namespace) -> dict[str, Path]:
         prefix = os.path.join(prefix, name)
     for ending in _ENDINGS.values():  # the name of any one output stands for all
         prefix = prefix.removesuffix(f"-{ending}")
+    is_wanted = dict(fwd=args.save_forward, validation=args.validate)
     return {
         kind: check_output(Path(f"{prefix}-{ending}"), args.overwrite)
         for kind, ending in _ENDINGS.items()
-        if kind != "fwd" or args.save_forward
+        if is_wanted.get(kind, True)
     }
 
 
 def _method_options(args: Namespace) -> dict[str, Any]:
     options = given_options(args, "method", "deep_threshold", "model_error", "lambda2")
+    if args.validate is not None:
+        check_draws("--validate", args.validate, args.method)
     if args.n_jobs == 0:
         raise ValueError("--n-jobs must not be 0. Give a number of threads, or -1 for every core.")
     if args.sparsity not in (None, ["auto"]):

@@ -154,6 +154,8 @@ def _add_verdict(add: Callable) -> None:
     add("--deep-threshold", type=number, metavar="NATS",
         help="the log Bayes factor that a deep source must exceed")
     add("--model-error", type=number, metavar="SHARE", help="the forward's assumed relative error")
+    add("--validate", nargs="?", type=int, const=199, metavar="DRAWS",
+        help="measure how far to believe each fit, with so many surrogates (default: 199)")
 
 
 def _add_head(add: Callable) -> None:
@@ -170,7 +172,7 @@ def _add_head(add: Callable) -> None:
     add("--hippocampus", choices=("surface", "volume"), help="its model (default: surface)")
     add("--mindist", type=number, default=5.0, metavar="MM",
         help="from sources to the inner skull (default: 5)")
-    add("--n-jobs", type=int, metavar="N", help="threads for the forward; -1 is every core")
+    add("--n-jobs", type=int, metavar="N", help="cores for the forward and --validate; -1 is all")
     add("--cache", type=_path, metavar="DIR",
         help="where slow steps are kept for later runs (default: in MNE's data folder)")
     add("--no-cache", action="store_true", help="keep none of them")

@@ -15,6 +15,7 @@ from ..group._evidence import GroupEvidence
 from ..study._bids import is_bids
 from ..study._derivative import check_derivative, write_derivative
 from ..study._folder import STATUS, TABLE
+from ..validation._calls import check_draws
 from ..viz._group import pool_study
 from ._output import describe_call, given_options, save_report, say
 
@@ -27,6 +28,8 @@ def run(args: Namespace) -> None:
     """Fit everyone, pool each condition, and write the tables and the report."""
     if as_derivative := is_bids(args.source):
         check_derivative(args.folder)
+    if args.validate is not None:
+        check_draws("--validate", args.validate)
     fmin, fmax = args.band or (None, None)
     n_jobs = -1 if args.scheduler and args.n_jobs is None else args.n_jobs
     with _cluster(args.scheduler) if args.scheduler else nullcontext():
@@ -42,7 +45,7 @@ def run(args: Namespace) -> None:
             n_jobs=n_jobs,
             verbose="info",  # one line for each recording
             **given_options(args, *"epoch montage subjects_dir baseline tmin tmax".split()),
-            **given_options(args, "control", "freqs"),
+            **given_options(args, "control", "freqs", "validate"),
         )
     if len(study.failures) == len(study._keys):
         raise RuntimeError(f"No recording could be fitted. {study.folder / STATUS} says why.")

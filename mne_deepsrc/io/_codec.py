@@ -7,6 +7,7 @@ to run. That is why h5io's reader, which imports the classes that a file names, 
 import dataclasses
 import datetime
 import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -95,6 +96,18 @@ class Encoder:
         return ["list", [self(v) for v in value]]
 
 
+def known_classes(kind: str) -> dict[str, type]:
+    """Return the registered classes, after importing all of the package if ``kind`` is not one.
+
+    The package loads lazily, and a class is registered only when its module is imported.
+    """
+    if kind not in DATACLASSES:
+        package = sys.modules[__name__.partition(".")[0]]
+        for name in dir(package):
+            getattr(package, name)
+    return DATACLASSES
+
+
 def _inline_array(values: list, dtype: np.dtype) -> Array:
     if dtype.kind not in ARRAY_KINDS + "U" or dtype.itemsize > _LARGEST_ITEM:
         raise ValueError(f"an array has the type {dtype}")
@@ -132,5 +145,5 @@ def decode(tree: Any, read_array: Callable[[int], Array]) -> Any:
         evoked.baseline = parts[6] if len(parts) > 6 else None  # it was subtracted before saving
         return evoked
     if kind == "object":
-        return DATACLASSES[tree[1]](**parts)
+        return known_classes(tree[1])[tree[1]](**parts)
     raise ValueError(f"unknown type {kind!r}")

@@ -55,7 +55,7 @@ def _slug(name: str) -> str:
 
 
 def recording_file(folder: Path, subject: str, condition: str, ending: str) -> Path:
-    """Return the path of a recording's "fit.h5", "morph.h5" or "error.txt"."""
+    """Return the path of a recording's "fit.h5", "validation.h5", "morph.h5" or "error.txt"."""
     return folder / RECORDINGS / _slug(subject) / f"{_slug(condition)}-{ending}"
 
 

@@ -28,6 +28,7 @@ class Plan:
     fit_options: dict[str, Any]
     morph_options: dict[str, Any]
     resume: bool
+    n_draws: int | None = None
     template_key: str | None = None
 
     def cache(self, within: object = None) -> Cache:

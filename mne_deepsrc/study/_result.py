@@ -18,6 +18,7 @@ from ..io._cache import file_digest
 from ..io._conditions import condition_names
 from ..io._files import Saveable, atomic_write, read_object
 from ..source_space._hierarchy import read_hierarchical_source_space
+from ..validation._result import Validation
 from ._bids import entities
 from ._folder import RECORDINGS, RESULT, TEMPLATE, read_receipt, recording_file
 from ._morph import MorphedEstimate
@@ -207,6 +208,25 @@ class StudyResult(Saveable, kind="study"):
             The fit.
         """
         return read_hierarchical_fit(self._valid_file(subject, condition, "fit"))
+
+    def get_validation(self, subject: str, condition: str) -> Validation:
+        """Read how far to believe one recording's fit, in a study with ``validate``.
+
+        Parameters
+        ----------
+        subject : str
+            The subject.
+        condition : str
+            The condition.
+
+        Returns
+        -------
+        check : Validation
+            As :func:`validate_fit` returns it.
+        """
+        if "deep_p_value" not in self._tables["recording"]:
+            raise ValueError("The study was not validated. Run it again with validate=True.")
+        return read_object(self._valid_file(subject, condition, "validation"), Validation)
 
     def get_morphed_stc(self, subject: str, condition: str) -> mne.MixedSourceEstimate:
         """Read one recording's estimate on the template.

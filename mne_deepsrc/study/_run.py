@@ -23,6 +23,7 @@ from ..source_space._hierarchy import (
     setup_hierarchical_source_space,
     write_hierarchical_source_space,
 )
+from ..validation._calls import N_DRAWS, check_draws
 from ..workflow._events import epoch_span
 from ..workflow._montage import Montage, read_montage
 from ..workflow._rhythm import check_one_question, check_rhythm_options
@@ -66,6 +67,7 @@ def run_study(
     forward_options: Mapping[str, Any] | None = None,
     fit_options: Mapping[str, Any] | None = None,
     morph_options: Mapping[str, Any] | None = None,
+    validate: bool | int = False,
     resume: bool = True,
     on_failure: str = "warn",
     n_jobs: int | None = None,
@@ -126,6 +128,9 @@ def run_study(
         :func:`make_hierarchical_operator`.
     morph_options : dict | None
         Keywords of :func:`mne.compute_source_morph`. ``zooms`` is 5 mm unless given.
+    validate : bool | int
+        Whether to run :func:`validate_fit` on every recording, or with how many surrogates. The
+        table of recordings then has ``deep_p_value``; see :meth:`StudyResult.get_validation`.
     resume : bool
         If False, everything is computed again.
     on_failure : "warn" | "raise" | "ignore"
@@ -183,7 +188,11 @@ def run_study(
         ]
         if not recordings:
             raise ValueError(f"Every recording is of the control, {control!r}. List another too.")
-    check_option("method", plan.fit_options.get("method", "evidence"), ("evidence", "pursuit"))
+    method = plan.fit_options.get("method", "evidence")
+    check_option("method", method, ("evidence", "pursuit"))
+    if validate is not False:
+        n_draws = check_draws("validate", N_DRAWS if validate is True else validate, method)
+        plan = dataclasses.replace(plan, n_draws=n_draws)
     prepare_folder(plan.folder)
     if not plan.resume:
         plan.cache().clear()
@@ -271,9 +280,12 @@ def _assemble(outcomes: list[Outcome], folder: Path, template_digest: str | None
         for by in COLUMNS:
             own = outcome.rows.get(by, [{}] if by == "recording" else [])
             rows[by] += [row | names | notes for row in own]
+    tables = {by: make_columns(by, rows[by], template_digest is not None) for by in COLUMNS}
+    if any("validation" in outcome.keys for outcome in outcomes):
+        tables["recording"]["deep_p_value"] = np.array([outcome.p_value for outcome in outcomes])
     return StudyResult(
         folder=folder,
-        _tables={by: make_columns(by, rows[by], template_digest is not None) for by in COLUMNS},
+        _tables=tables,
         _keys={(o.subject, o.condition): o.keys for o in outcomes},
         _template_digest=template_digest,
         _people={(o.subject, o.condition): o.person for o in outcomes if o.person},

@@ -19,6 +19,8 @@ from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
 from ..inverse.hierarchical._operator import HierarchicalOperator, make_hierarchical_operator
 from ..io._cache import digest, fingerprint
 from ..source_space._hierarchy import read_hierarchical_source_space
+from ..validation._calls import validate_fit
+from ..validation._result import Validation
 from ..workflow._data import Data, prepare_data
 from ..workflow._localize import Prepared
 from ..workflow._montage import apply_montage
@@ -58,6 +60,7 @@ class Outcome:
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     keys: dict[str, str] = field(default_factory=dict)
     person: Person | None = None
+    p_value: float = float("nan")
 
 
 def run_subject(recordings: list[Recording], plan: Plan, call: Path) -> list[Outcome]:
@@ -108,6 +111,8 @@ class Steps:
             log.unlink(missing_ok=True)
         except Exception as error:
             outcome.status = "not morphed" if outcome.rows else "failed"
+            if outcome.rows and self.plan.n_draws and "validation" not in outcome.keys:
+                outcome.status = "not validated"
             outcome.error = f"{type(error).__name__}: {error}"
             with suppress(OSError):  # a full disk may be the error
                 log.parent.mkdir(parents=True, exist_ok=True)
@@ -184,7 +189,24 @@ class Steps:
         op = self.memory.remember("operator", digest([info, cov, fields.key]), prepare)
         options: dict[str, Any] = dict(tmin=data.tmin, tmax=data.tmax)
         options |= {k: v for k, v in given.items() if k not in OPERATOR_OPTIONS}
-        return fit_hierarchical_sp(data.evoked, op, **options)
+        fit = fit_hierarchical_sp(data.evoked, op, **options)
+        if fit._origin is not None:
+            fit._origin.baseline = data.evoked.baseline
+        return fit
+
+    def _validate(
+        self, outcome: Outcome, found: list[Combined], fields: Fields
+    ) -> tuple[Validation, float]:
+        """Return the validation of a saved fit, and its p-value."""
+        check = validate_fit(
+            read_hierarchical_fit(self._file(outcome, "fit.h5")),
+            found[0].inst,
+            control=found[1].inst if len(found) > 1 else None,
+            head=fields.make(),
+            n_draws=self.plan.n_draws,
+            verbose="warning",
+        )
+        return check, check.p_value
 
     def _run(self, recording: Recording, shared: bool, outcome: Outcome) -> None:
         plan = self.plan
@@ -197,6 +219,10 @@ class Steps:
         saved = self._saved(outcome, "fit", fit_key, fit)
         outcome.rows = saved["rows"]
         outcome.person = saved["person"]
+        if plan.n_draws:
+            validate = partial(self._validate, outcome, found, fields)
+            key = fingerprint(fit_key, found[0].inst, plan.n_draws)
+            outcome.p_value = self._saved(outcome, "validation", key, validate)
         if plan.template_key is None:
             return
 

@@ -13,6 +13,7 @@ from ._resolution import plot_principal_angles as plot_principal_angles
 from ._resolution import plot_resolution as plot_resolution
 from ._search import plot_search as plot_search
 from ._tissues import plot_tissues as plot_tissues
+from ._validation import plot_validation as plot_validation
 from .overview._brain import plot_glass_brain as plot_glass_brain
 from .overview._sensors import plot_sensor_fit as plot_sensor_fit
 from .overview._timeline import plot_timeline as plot_timeline

@@ -25,6 +25,7 @@ from ..resolution._resolution import Resolution
 from ..simulation._truth import SimulationTruth
 from ..source_space._anatomy import subject_folder
 from ..study._result import StudyResult
+from ..validation._result import Validation
 from ._anatomy import find_folder, without_face
 from ._common import get_axes, literal, structure_label
 from ._dipole import plot_dipole_ellipsoids
@@ -37,6 +38,7 @@ from ._resolution import plot_detection_limits, plot_resolution
 from ._scene import ESTIMATES, MAX_COURSES, anatomy_folder, make_scene, with_anatomy
 from ._search import plot_search
 from ._tables import contrast_rows, fit_rows, group_rows, rows_of, study_rows, worded
+from ._validation import plot_validation
 from .overview._brain import plot_glass_brain
 from .overview._methods import methods_paragraph
 from .overview._sensors import plot_sensor_fit
@@ -75,7 +77,8 @@ def add_to_report(
     result : object
         A :class:`~mne_deepsrc.HierarchicalFit` of an average or a rhythm, a
         :class:`~mne_deepsrc.GroupEvidence`, :class:`~mne_deepsrc.Contrast`,
-        :class:`~mne_deepsrc.StudyResult`, :class:`~mne_deepsrc.SparsePriorsFit`,
+        :class:`~mne_deepsrc.StudyResult`, :class:`~mne_deepsrc.Validation`,
+        :class:`~mne_deepsrc.SparsePriorsFit`,
         :class:`~mne_deepsrc.ConfidenceDipole`, :class:`~mne_deepsrc.ModelComparison`,
         :class:`~mne_deepsrc.Resolution` or :class:`~mne_deepsrc.DetectionLimits`; or any of
         MNE's source estimates, such as that of :func:`mne_deepsrc.apply_random_sampling`.
@@ -138,6 +141,10 @@ def add_to_report(
     elif isinstance(result, StudyResult):
         groups = pool_study(result)
         name, parts = "Study", chain(view(groups), _study(result, groups))
+    elif isinstance(result, Validation):
+        name = "Validation"
+        methods = "Methods", html_text(result.methods())
+        parts = chain(_simple(result, None, plot_validation), [methods])
     elif isinstance(result, SparsePriorsFit):
         name = "Multiple sparse priors"
         table = partial(result.to_data_frame, subjects_dir=subjects_dir)
@@ -159,8 +166,8 @@ def add_to_report(
         parts = _simple(result, result.to_data_frame, plot_detection_limits)
     else:
         raise TypeError(
-            "result must be a fit, a group, a contrast, a study, dipoles, a source estimate, a "
-            "model comparison or a result of resolution or planning; "
+            "result must be a fit, a group, a contrast, a study, a validation, dipoles, a source "
+            "estimate, a model comparison or a result of resolution or planning; "
             f"got {type(result).__name__}."
         )
     before = set(plt.get_fignums())

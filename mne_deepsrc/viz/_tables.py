@@ -50,6 +50,7 @@ _COLUMNS: dict[str, tuple[str, Callable[..., str]]] = {
     "Frequency (Hz)": ("frequency_hz", "{:g}".format),
     "Amplitude (nAm)": ("amplitude_nAm", _number),
     "Phase (°)": ("phase_deg", "{:z.0f}".format),
+    "Power": ("change", str),
     "Corrected p": ("p_value", "{:.2g}".format),
     "Probability": ("probability", format_probability),
     "Log Bayes factor": ("log_bayes_factor", "{:z.1f}".format),
@@ -62,8 +63,10 @@ _COLUMNS: dict[str, tuple[str, Callable[..., str]]] = {
     "Cortical sources": ("n_cortical", "{:.0f}".format),
     "Deep sources": ("n_deep", "{:.0f}".format),
     "Log Bayes factor for a deep source": ("deep_log_bayes_factor", "{:z.1f}".format),
+    "p against surrogates": ("deep_p_value", "{:.2g}".format),
 }
 _NOT_SHOWN = "not\N{NO-BREAK SPACE}shown"
+_SHARES = ("prevalence", "prevalence_low", "prevalence_high")
 _TIMES = ("peak_time_s", "onset_s", "offset_s")
 
 
@@ -115,24 +118,37 @@ def study_rows(study: StudyResult) -> list[dict[str, Any]]:
 
 def group_rows(group: GroupEvidence) -> list[dict[str, Any]]:
     """Return a group's cortical sources, early first, and its deep structures, likeliest first."""
-    rows = [
-        source | dict(zip(("mni_x_mm", "mni_y_mm", "mni_z_mm"), source["mni"]), verdict="source")
-        for source in getattr(group, "cortical_sources", None) or ()
-    ]
-    rows.sort(key=lambda row: row["peak_time_s"])
+    rows = sorted(map(_cortical_row, group.cortical_sources), key=lambda row: row["peak_time_s"])
     chances = group.structure_probability
     for name in sorted(chances, key=lambda name: -chances[name]):
         row: dict[str, Any] = dict(structure=name, label=structure_label(name))
         row |= dict(probability=chances[name], log_bayes_factor=group.log_bayes_factor[name])
         row |= dict(n_found_alone=group.found_alone[name].sum(), verdict=_NOT_SHOWN)
-        if name in getattr(group, "credible_structures", ()):
+        if name in group.credible_structures:
             row["verdict"] = "possible place"
         if name in group.deep_structures:
             row["verdict"] = "source"
-            row |= zip(("prevalence", "prevalence_low", "prevalence_high"), group.prevalence[name])
+            row |= zip(_SHARES, group.prevalence[name])
             row |= zip(("onset_s", "peak_time_s", "offset_s"), group.timing[name])
         rows.append(row)
     return rows if group.times.any() else _without(rows, *_TIMES)
+
+
+def _cortical_row(source: dict[str, Any]) -> dict[str, Any]:
+    """Return a group's cortical source. Diffuse activity is only strongest at its place."""
+    row = source | dict(zip(("mni_x_mm", "mni_y_mm", "mni_z_mm"), source["mni"]))
+    row |= zip(_SHARES, source["prevalence"])
+    row["verdict"] = "source"
+    if source["spread"]:
+        label = source["label"]
+        row["label"] = f"Spread, strongest at the {label[0].lower()}{label[1:]}"
+        row["verdict"] = "spread activity"
+    elif source["could_be"]:
+        rivals = " or ".join(structure_label(name).lower() for name in source["could_be"])
+        row["verdict"] = f"source; could be {rivals}"
+    if source["sign"]:
+        row["change"] = "rise" if source["sign"] > 0 else "fall"
+    return row
 
 
 def contrast_rows(contrast: Contrast) -> list[dict[str, Any]]:

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -176,6 +177,7 @@ def localize(
         raise ValueError("fwd already has its anatomy and sensors. Leave out mri and montage.")
     check_one_question(freqs, fmin, fmax, control)
     electrodes = read_montage(montage)
+    names = getattr(inst, "ch_names", [])
     inst, control = (apply_montage(given, electrodes) for given in (inst, control))
     data: Prepared
     if all(value is None for value in (fmin, fmax, control, freqs)):
@@ -189,12 +191,12 @@ def localize(
         else:
             data = prepare_steady_state(inst, freqs, tmin, tmax)
     root: Path | None
+    recipe = None
     if head is not None:
         fwd, assumptions = head.forward, head.assumptions
         root = _anatomy_of(fwd, None, subjects_dir or head.subjects_dir, None)
     elif fwd is None:
-        plan = plan_head(
-            data.sensors,
+        choices: dict[str, Any] = dict(
             mri=mri,
             subject=subject,
             subjects_dir=subjects_dir,
@@ -203,6 +205,8 @@ def localize(
             conductivity=conductivity,
             structures=structures,
         )
+        plan = plan_head(data.sensors, **choices)
+        recipe = head_recipe(choices) if montage is None else None
         fwd, assumptions = plan.make_forward(store, n_jobs), plan.assumptions
         root = plan.folder.parent
     else:
@@ -212,7 +216,26 @@ def localize(
         if bem is not None or conductivity is not None or structures != "default":
             assumptions.append("The forward was used as given, with its own head and structures.")
     logger.info("Searching")
-    return fit_data(data, fwd, root, assumptions, rank, options, artifacts)
+    fit = fit_data(data, fwd, root, assumptions, rank, options, artifacts)
+    if (origin := fit._origin) is not None:
+        origin.renamed = {old: new for old, new in zip(names, inst.ch_names) if old != new}
+        origin.recipe = recipe or {}
+        if recipe is not None and cache is True and origin.head is fwd:
+            origin.head = None  # the cache has it, so a list of fits need not
+    return fit
+
+
+def head_recipe(choices: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the arguments of a head for a fit to keep, or None if they are no small values."""
+    recipe = {}
+    for name, value in choices.items():
+        if isinstance(value, os.PathLike):
+            value = str(Path(value).expanduser().absolute())
+        parts = value if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(p, str | int | float | mne.Transform | None) for p in parts):
+            return None
+        recipe[name] = deepcopy(value)
+    return recipe
 
 
 def fit_options(**given: Any) -> dict[str, Any]:
@@ -249,6 +272,9 @@ def fit_data(
                 info, fwd, data.noise_cov, rank, subjects_dir=anatomy, artifacts=artifacts
             )
             fit = fit_hierarchical_sp(data.evoked, op, tmin=data.tmin, tmax=data.tmax, **options)
+            if fit._origin is not None:
+                # The forward is smaller than the solver, and often shared between fits.
+                fit._origin.head, fit._origin.baseline = fwd, data.evoked.baseline
     fit = replace(
         fit,
         assumptions=[*assumptions, *data.assumptions, *fit.assumptions],

@@ -83,10 +83,12 @@ def test_demo(subjects_dir, hierarchy, division_forward, tmp_path, capsys, monke
 @pytest.mark.slow
 def test_localize(localize, tmp_path, capsys):
     options = "--channels mag --ico 2 --structures Left-Thalamus --tmax 0.08 --vector --out é"
+    options += " --validate 3"
     assert main(localize("--condition", NAME, "1", *options.split())) == 0
     out, err = capsys.readouterr()
     assert "Trials: 400" in out and "(1 × 320 triangles)" in out and not err
-    endings = ["fit.h5", "report.html", "src.fif.gz", "stc.h5"]
+    endings = ["fit.h5", "report.html", "src.fif.gz", "stc.h5", "validation.h5"]
+    assert "3 surrogates" in out and ds.read(tmp_path / "é-validation.h5").n_draws == 3
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"é-{end}" for end in endings]
     fit = ds.read_hierarchical_fit("é-fit.h5")
     assert not fit.deep_structures and fit.times[[0, -1]] == pytest.approx([0, 0.08], abs=1e-6)

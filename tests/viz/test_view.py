@@ -114,9 +114,12 @@ def test_a_change_of_power_is_not_called_a_current(format_v1):
 def test_a_group_is_placed_through_the_talairach_transform(format_v1, person_dir, tiny_template):
     group = ds.read_group_evidence(format_v1 / "group-evidence.h5")
     times = dict(onset_s=0.05, peak_time_s=0.1, offset_s=0.12)
-    source = dict(label="Right cuneus", mni=(40.0, 0.0, 50.0), prevalence=0.8, sign=1, **times)
+    source = dict(label="Right cuneus", mni=(40.0, 0.0, 50.0), prevalence=(0.8, 0.5, 0.9), **times)
+    source |= dict(sign=0, spread=True, could_be=[])
     group.cortical_sources = [source]
     (page,) = read_pages(ds.viz.view_estimate(group))
+    shown = [page["table"][name][0] for name in ("Source", "Share of people", "95% interval")]
+    assert shown == ["Spread, strongest at the right cuneus", "80%", "50% to 90%"]
     cortical, deep = page["sources"][:2]
     mni = apply_trans(mne.read_talxfm("a", person_dir), cortical["pos"] / 1000)
     assert_allclose(1000 * mni, source["mni"], atol=0.01)

@@ -16,6 +16,7 @@ from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener
 from ._kept import GradedEvidence, PlaceEvidence
 from ._model import DiffusePart, FitModel, Patterns, Recorded
+from ._origin import Origin
 from ._summary import Account, summarise
 from ._table import describe_sources
 
@@ -141,6 +142,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     _recorded: Recorded | None = None
     _graded: PlaceEvidence | GradedEvidence | None = None
     withheld: dict[str, str] = field(default_factory=dict)
+    _origin: Origin | None = None
 
     def __repr__(self) -> str:
         n_deep = int(self.divisions.is_deep[self.support].sum())

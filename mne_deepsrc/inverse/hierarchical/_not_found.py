@@ -8,6 +8,7 @@ from ...solvers.evidence._sensitivity import least_amplitudes
 from ._currents import CurrentSolver
 from ._evidence import Question
 from ._head_operators import point_gain
+from ._origin import Origin
 from ._selection import Selection
 
 #: The reference response is a Gaussian wave, this share of the window wide at half its height.
@@ -16,15 +17,18 @@ WAVE_SHARE = 0.1
 _GOLDEN = (1 + 5**0.5) / 2
 _DIRECTIONS = np.array([np.roll([0, 1, s * _GOLDEN], n) for n in range(3) for s in (1, -1)])
 _N_PLACES = 12
-# A source at the calculated limit is seldom found, and one at twice that mostly is; see
-# ``benchmarks/not_found.py``.
-_MARGIN = 2.0
+#: The share of a structure's sources that are found at its detectable current.
+POWER = 0.8
 
 
 def add_limits(
     found: Selection, solver: CurrentSolver, components: Components, nave: float, question: Question
 ) -> None:
-    """Add to a search's details what the structures without a source could have hidden."""
+    """Add to a search's details what the structures without a source could have hidden.
+
+    That is a quick calculation. The details also get what it takes to measure it.
+    """
+    found.details["_origin"] = Origin.from_search(solver, question)
     active = [*solver.divisions.structure[found.division], *found.details["withheld"]]
     silent = [name for name in solver.divisions.deep_structures if name not in active]
     if silent and found.details["cortex_is_sparse"]:
@@ -35,14 +39,15 @@ def add_limits(
 def _detectable_currents(
     solver: CurrentSolver, components: Components, structures: list[str], question: Question
 ) -> Array:
-    """Return the peak current (Am) that each structure's median dipole needs in a single trial."""
+    """Return the peak current (Am) that most of each structure's dipoles need in a single trial."""
     fields = _trial_fields(solver, structures) @ solver.table.basis.T
     least = least_amplitudes(
         solver.table.candidates, components, fields, question.threshold, question.model_error
     )
     # The wave's mean square is 0.75 of its share of the window. It holds one sample at least.
     n_samples = max(0.75 * WAVE_SHARE * components.n_independent, 1)
-    return _MARGIN * np.median(least.reshape(len(structures), -1), axis=1) / np.sqrt(n_samples)
+    least = np.quantile(least.reshape(len(structures), -1), POWER, axis=1, method="inverted_cdf")
+    return least / np.sqrt(n_samples)
 
 
 def _trial_fields(solver: CurrentSolver, structures: list[str]) -> Array:

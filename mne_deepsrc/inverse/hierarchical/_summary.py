@@ -161,36 +161,21 @@ def _verdict(account: Account) -> list[str]:
 
 
 def _not_found(account: Account) -> list[str]:
-    """Say what current each structure without a source could hide, with both sides as one."""
-    currents = {
-        name: current
-        for name, current in account.detectable_current.items()
-        if account.structure_probability[name] < _WORTH_NAMING / 2
-    }
-    if not currents:
+    """Say what current the structures without a source could hide, with both sides as one.
+
+    With EEG alone the head's error decides that, and the quick calculation is too rough to quote.
+    """
+    if not account.detectable_current:
         return []
     weaker_side: dict[str, float] = {}
-    for name, current in currents.items():
-        label = structure_label(name)
-        side, _, rest = label.partition(" ")
-        sides = {name.replace(side, other, 1) for other in ("Left", "Right")}
-        if side in ("Left", "Right") and sides <= currents.keys():
-            label = rest
-        label = label[0].lower() + label[1:]
-        weaker_side[label] = max(current, weaker_side.get(label, 0))
+    for name, current in account.detectable_current.items():
+        if account.has_meg and account.structure_probability[name] < _WORTH_NAMING / 2:
+            label = structure_label(name).lower().removeprefix("left ").removeprefix("right ")
+            weaker_side[label] = max(current, weaker_side.get(label, 0))
     finite = [f"{name} {format_current(c)}" for name, c in weaker_side.items() if np.isfinite(c)]
-    hidden = [name for name, current in weaker_side.items() if np.isinf(current)]
-    lines = ["Not found does not mean silent."]
-    if finite and account.has_meg:
-        lines.append(f"A brief source would probably have been found at: {', '.join(finite)}.")
-    elif finite:
-        lines.append(
-            f"To be found, a brief source would need about: {', '.join(finite)}. With EEG "
-            "alone, stronger ones are often missed too."
-        )
-    if hidden:
-        lines.append(f"A source of any strength could be missed in: {', '.join(hidden)}.")
-    return [" ".join(lines)]
+    if not finite:
+        return ["Not found does not mean silent: validate_fit measures what could be missed."]
+    return [f"Not found does not mean silent. To be found takes about: {', '.join(finite)}."]
 
 
 def format_time(time: float) -> str:

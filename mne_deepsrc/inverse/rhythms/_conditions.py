@@ -52,6 +52,8 @@ class Conditions:
     band : tuple of float | None
     notes : list of str
         What was left out or assumed, one sentence each.
+    windows : tuple of slice
+        The samples in use of two Epochs or Raw.
     """
 
     info: mne.Info
@@ -60,6 +62,7 @@ class Conditions:
     powers: list[BandPower]
     band: tuple[float, float] | None
     notes: list[str]
+    windows: tuple[slice, slice]
 
 
 def check_conditions(active: Condition, control: Condition | None) -> None:
@@ -127,7 +130,7 @@ def read_conditions(
     while True:
         info = with_bads(info, [name for name in info["ch_names"] if name in bads])
         channels = choose_channels(info, projs, fwd)
-        powers = _powers(given, windows, channels, band)
+        powers = band_powers(given, windows, channels, band)
         if not all(map(_shows_rank, given.values(), windows, powers)):
             break
         found, removed = unshared_parts(info, channels, projs, [p.broadband for p in powers])
@@ -147,15 +150,16 @@ def read_conditions(
             "Channels that only one condition has interpolated were left out of both: "
             f"{some(interpolated, 12)}."
         )
-    return Conditions(info, projs, channels, powers, band, list(dict.fromkeys(notes)))
+    return Conditions(info, projs, channels, powers, band, list(dict.fromkeys(notes)), windows)
 
 
-def _powers(
+def band_powers(
     given: dict[str, Condition],
     windows: tuple[slice, slice],
     channels: Whitener,
     band: tuple[float, float] | None,
 ) -> list[BandPower]:
+    """Return the power of "active" and "control" on the channels of a whitener."""
     if band is None or isinstance(given["active"], mne.Covariance):
         powers = [_covariance_power(cov, channels, name) for name, cov in given.items()]
     elif isinstance(given["active"], Recording):

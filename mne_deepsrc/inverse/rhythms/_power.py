@@ -21,6 +21,7 @@ from ..hierarchical._calls import make_fit, one_thread
 from ..hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question
 from ..hierarchical._fit import HierarchicalFit
 from ..hierarchical._operator import HierarchicalOperator, operator_parts
+from ..hierarchical._origin import Origin
 from ..hierarchical._summary import NO_CORTEX, NOT_SPARSE
 from ._background import signal_space
 from ._changes import search_changes
@@ -34,6 +35,7 @@ from ._conditions import (
     read_conditions,
 )
 from ._fits import OscillationFit, make_oscillation_fit
+from ._spectra import BandPower
 
 
 @mne.verbose
@@ -142,11 +144,7 @@ def fit_conditions(
 ) -> OscillationFit:
     """Search the difference of two conditions, whitened by the background that they share."""
     noise_cov, counts = shared_background(conditions, n_independent, rank)
-    spectra = Spectra(
-        np.array([power.spectrum for power in conditions.powers]),
-        np.outer(counts, conditions.powers[0].widths),
-        [power.deviations for power in conditions.powers],
-    )
+    spectra = make_spectra(conditions.powers, counts)
     with one_thread():
         op, solver = prepare_search(conditions.info, fwd, noise_cov, subjects_dir, artifacts)
         whitener = operator_parts(op).whitener.matrix
@@ -164,7 +162,19 @@ def fit_conditions(
     )
     fit.assumptions += conditions.notes
     covariances = whitener @ spectra.covariances.sum(axis=1) @ whitener.T
+    fit._origin = origin = Origin.from_search(solver, question)
+    origin.samples = [(window.start, window.stop) for window in conditions.windows]
+    origin.counts, origin.powers = counts, covariances.diagonal(axis1=1, axis2=2).copy()
     return make_oscillation_fit(fit, covariances, conditions.band, shared_ratio)
+
+
+def make_spectra(powers: list[BandPower], counts: Array) -> Spectra:
+    """Return both conditions as the search takes them, with so many independent samples."""
+    return Spectra(
+        np.array([power.spectrum for power in powers]),
+        np.outer(counts, powers[0].widths),
+        [power.deviations for power in powers],
+    )
 
 
 def shared_background(

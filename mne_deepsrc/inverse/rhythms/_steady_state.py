@@ -25,6 +25,7 @@ from ..hierarchical._evidence import (
 from ..hierarchical._graded import grade_evidence
 from ..hierarchical._model import each_epoch
 from ..hierarchical._operator import build_operator, evidence_solver, operator_parts
+from ..hierarchical._origin import Origin
 from ..hierarchical._selection import Selection
 from ._background import signal_space
 from ._conditions import choose_channels
@@ -159,21 +160,15 @@ def fit_response(
     """Search the amplitudes of a prepared response, whitened by those of its neighbours."""
     inst, info, window, frequencies = data.inst, data.info, data.window, data.frequencies
     times = inst.times[window]
-    is_single = isinstance(inst, mne.Evoked) or len(inst.events) < 2
-    neighbors, owner = _neighbors(frequencies, info, len(times), is_single)
     channels = choose_channels(info, info["projs"], fwd)
-    readers = _readers(frequencies, neighbors, times)
+    readers, owner, aside = plan_readings(data)
     mean, scatter, broadband, n_trials = _read(inst, channels, window, readers)
     response, noise = np.split(mean, [2 * len(frequencies)], axis=1)
-    owner = np.tile(owner, 2)
     n_samples = (n_trials - 1) * mean.shape[1]
     if n_trials == 1:
-        # A covariance whitens its own samples too well, so every other neighbour is kept aside.
-        aside = np.tile(np.arange(len(neighbors)) % 2 == 0, 2)
         scatter = noise[:, ~aside] @ noise[:, ~aside].T
         n_samples = int((~aside).sum())
-        noise = noise[:, aside]
-        owner = owner[aside]
+    noise, owner = noise[:, aside], owner[aside]
     if not scatter.any():
         raise ValueError("The data have no noise to measure. Pass real trials, or their average.")
     space = signal_space(info, channels, info["projs"], broadband, scatter, rank)
@@ -182,8 +177,7 @@ def fit_response(
     whitener = operator_parts(op).whitener
     response = whitener.whiten_data(response)
     noise = whitener.whiten_data(noise)
-    # Noise falls with frequency, so each is scaled by that of its own neighbours.
-    levels = np.sqrt(np.bincount(owner, (noise**2).mean(axis=0)) / np.bincount(owner))
+    levels = noise_levels(noise, owner)
     with one_thread():
         scaled = response / np.tile(levels, 2)
         solver = evidence_solver(op)
@@ -204,7 +198,27 @@ def fit_response(
         method="evidence",
         cortex_given=False,
     )
+    fit._origin = origin = Origin.from_search(solver, question)
+    origin.samples, origin.powers = [(window.start, window.stop)], (response**2).T
     return SteadyStateFit(**attributes(fit), freqs=frequencies)
+
+
+def plan_readings(data: Response) -> tuple[Array, Array, Array]:
+    """Return the columns that read the response and then its noise from a window's samples.
+
+    For each column of noise follow its frequency's index, and whether the search is to see it.
+    """
+    inst, times = data.inst, data.inst.times[data.window]
+    is_single = isinstance(inst, mne.Evoked) or len(inst.events) < 2
+    neighbors, owner = _neighbors(data.frequencies, data.info, len(times), is_single)
+    # A covariance whitens its own samples too well, so an average keeps every other one aside.
+    aside = np.arange(len(neighbors)) % (1 + is_single) == 0
+    return _readers(data.frequencies, neighbors, times), np.tile(owner, 2), np.tile(aside, 2)
+
+
+def noise_levels(noise: Array, owner: Array) -> Array:
+    """Return the amplitude of each frequency's own neighbours, since noise falls with frequency."""
+    return np.sqrt(np.bincount(owner, (noise**2).mean(axis=0)) / np.bincount(owner))
 
 
 def _check_frequencies(freqs: float | Sequence[float], info: mne.Info, n_samples: int) -> Array:

@@ -12,6 +12,8 @@ _RIVAL_MODES = 4
 # The log evidence that a deep source pays for its unknown direction and strength, beyond
 # what its cortical rival pays: about one for each of its three moments.
 _OCCAM = 3.0
+# About one head in six has more than twice the expected square of an error.
+_POOR_HEAD = 2.0
 
 
 def least_amplitudes(
@@ -21,7 +23,7 @@ def least_amplitudes(
 
     The map must clear the noise edge beside the recording's own maps (eq. 3). And what the best
     cortical source leaves of it must be worth the threshold (eq. 10), against the noise and the
-    head's relative ``error``.
+    head's errors, of which the random one has the relative size ``error``.
     """
     settings = candidates.settings
     n_watched = candidates.n_watched
@@ -44,16 +46,23 @@ def least_amplitudes(
     energy = half + np.sqrt(half**2 - n_watched * n_samples)
     to_stand_out = energy / _energy(own)
 
-    left = _left_by_cortex(candidates, flat, shape)
+    left = left_by_cortex(candidates, flat, shape)
     # The head's error grows with the source, so it takes a fixed share of the evidence.
     lost = _energy(fields) * (left**2 @ (head / shape**2)) / _energy(left)
+    # The systematic errors are fitted, so what they could make of the field tells nothing.
+    errors = np.einsum("kde,fe->fkd", candidates.head_operators, fields)
+    errors *= error / settings.head.relative / shape
+    errors -= errors @ flat[..., None] * (flat / _energy(flat)[:, None])[:, None]
+    gram = errors @ errors.transpose(0, 2, 1) + lost[:, None, None] * np.eye(errors.shape[1])
+    match = errors @ left[..., None]
+    telling = _energy(left) - (match * np.linalg.solve(gram, match)).sum(axis=(1, 2))
     needed = 2 * (threshold + _OCCAM)
-    margin = _energy(left) - needed * lost
+    margin = telling - needed * _POOR_HEAD * lost
     to_win = np.divide(needed, margin, out=np.full(len(fields), np.inf), where=margin > 0)
     return np.sqrt(np.maximum(to_stand_out, to_win))
 
 
-def _left_by_cortex(candidates: Candidates, fields: Array, shape: Array) -> Array:
+def left_by_cortex(candidates: Candidates, fields: Array, shape: Array) -> Array:
     """Return each field less its best fit by one cortical candidate."""
     is_cortex = np.isin(candidates.kind, (Kind.PATCH, Kind.AREA, Kind.MIRROR_PAIR))
     if not is_cortex.any():

@@ -58,7 +58,7 @@ class Template:
 
 def group_page(group: GroupEvidence, template: Template, max_samples: int) -> Content:
     """Return all that the viewer shows of a group."""
-    rows = _worth_showing(group_rows(group), getattr(group, "credible_structures", ()))
+    rows = _worth_showing(group_rows(group), group.credible_structures)
     people = {
         r["structure"]: evidence_over_time(group, r["structure"]) for r in rows if "structure" in r
     }
