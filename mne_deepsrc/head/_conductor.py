@@ -23,7 +23,7 @@ from .template._surfaces import ADULT, solve_template
 # MNE's defaults for brain, skull and scalp (S/m), and for the mesh.
 _CONDUCTIVITY, _ICO = (0.3, 0.006, 0.3), 4
 # A template is further from any real head than its coarser mesh is from the finer.
-_TEMPLATE_ICO = 3
+TEMPLATE_ICO = 3
 # A solution is dense: three layers of more triangles than ico 4 has would take gigabytes.
 _MAX_TRIANGLES = 5120
 
@@ -82,7 +82,7 @@ def plan_template_conductor(
     if conductivity is None:
         conductivity = _CONDUCTIVITY
     sigma = _check_conductivity(conductivity, "eeg" in info.get_channel_types())
-    grade = ico or _TEMPLATE_ICO
+    grade = ico or TEMPLATE_ICO
     check_option("ico", grade, (2, 3, 4))
     words = f"the template's BEM, with {', '.join(f'{value:g}' for value in sigma)} S/m"
     key = digest(["template", sigma, grade, adult])
@@ -161,4 +161,4 @@ def _plan_surfaces(folder: Path, conductivity: list[float], ico: int) -> Conduct
         return mne.make_bem_solution(model)
 
     key = digest([files_digest(paths), conductivity, grade])
-    return ConductorPlan(f"built from the surfaces in {folder / 'bem'} ({size})", key, make, True)
+    return ConductorPlan(f"built from the surfaces of {folder.name!r} ({size})", key, make, True)

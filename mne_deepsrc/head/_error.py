@@ -1,10 +1,13 @@
 """How far a head may be from the true one, as a few physical quantities with their priors."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import mne
 
 from ..io._files import Storable
+from ..source_space._gray_matter import recorded_subjects_dir
+from ._folder import read_record
 from .template._scaled import is_template
 
 #: The key under which a forward carries its head's anatomy, as in ``Head.anatomy``.
@@ -79,4 +82,7 @@ def head_priors(fwd: mne.Forward) -> HeadPriors:
     """Return the priors of a forward's head. One that does not say is judged by its subject."""
     if ANATOMY_KEY in fwd:
         return _PRIORS[fwd[ANATOMY_KEY]]
-    return subject_priors(fwd["src"][0].get("subject_his_id"))
+    subject, root = fwd["src"][0].get("subject_his_id"), recorded_subjects_dir(fwd["src"])
+    if subject and root and read_record(Path(root, subject)).get("anatomy") == "mri":
+        return _PRIORS["mri"]
+    return subject_priors(subject)

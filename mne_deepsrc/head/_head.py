@@ -8,6 +8,7 @@ from .._utils.heads import HasForward
 from .._utils.tables import html_text
 from .._utils.typing import PathLike
 from ..io._files import Saveable, read_object
+from ._error import head_priors
 
 
 @dataclass(repr=False, eq=False)
@@ -67,7 +68,8 @@ class Head(HasForward, Saveable, kind="head"):
             f"The head of {self.subject!r} has {self.forward['nchan']} channels and "
             f"{self.forward['nsource']} source points."
         )
-        return "\n".join([first, *self.assumptions])
+        has_eeg = "eeg" in self.info.get_channel_types()
+        return "\n".join([first, *self.assumptions, head_priors(self.forward).describe(has_eeg)])
 
 
 def read_head(fname: PathLike) -> Head:

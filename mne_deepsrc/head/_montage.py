@@ -56,7 +56,7 @@ def named_sites(names: list[str], *, lettered: bool = True) -> dict[str, Array]:
 def place_standard_net(electrodes: dict[str, Array]) -> dict[str, Array] | None:
     """Return a standard net's places on the template (MRI frame, m), or None for a measured net."""
     names, points = list(electrodes), np.array(list(electrodes.values())).reshape(-1, 3)
-    sites = named_sites(names)
+    sites = named_sites(names, lettered=False)
     if len(names) < FEWEST_FOR_A_SHAPE:  # too few to tell, or to fit a head to
         return sites if len(sites) == len(names) else None
     standard = _in_frame_of_montage(electrodes)

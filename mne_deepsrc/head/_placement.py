@@ -105,7 +105,7 @@ def has_meg(info: mne.Info) -> bool:
 
 
 def _by_name(count: int) -> str:
-    return f"{count} electrodes had no position, and were placed by their 10-05 names."
+    return f"{count} electrodes had no position, and were placed by their names."
 
 
 def _eeg_names(info: mne.Info) -> list[str]:
@@ -177,7 +177,7 @@ def _fit(
 ) -> ScalpFit:
     """Fit the points. Without fiducials, the electrodes' names say which way the cap faces."""
     landmarks, targets = fiducials, scalp.fiducials[: len(fiducials)]
-    if not len(fiducials) and (sites := named_sites(list(electrodes))):
+    if not len(fiducials) and (sites := named_sites(list(electrodes), lettered=False)):
         landmarks = np.array([electrodes[name] for name in sites])
         targets = apply_trans(from_template, list(sites.values()))
     fit = fit_scalp(scalp, points, landmarks, targets, own=own)

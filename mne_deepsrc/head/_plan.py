@@ -14,23 +14,24 @@ from mne.utils import logger
 from .._utils.checks import check_number
 from .._utils.typing import Array, PathLike
 from ..forward._assemble import assemble_forward, drop_points, to_head_frame
-from ..forward._division import check_kept, make_division_forward
+from ..forward._division import make_division_forward
 from ..forward._electrodes import bipolar_channels
 from ..forward._geometry import (
     head_position,
     read_trans,
     sensor_positions,
     unplaced_channels,
-    warn_if_uncompensated,
 )
 from ..io._cache import Cache, digest, files_digest
 from ..source_space._anatomy import image_data, load_image, subject_folder
 from ..source_space._hierarchy import setup_hierarchical_source_space
 from ..source_space._structures import resolve_structures
-from ._conductor import ConductorPlan, plan_conductor, plan_template_conductor
+from ._conductor import TEMPLATE_ICO, ConductorPlan, plan_conductor, plan_template_conductor
 from ._error import ANATOMY_KEY
+from ._folder import read_record
 from ._head import Head
 from ._placement import Placement, has_meg, place_by_fit, place_by_trans
+from .mri._subject import make_subject
 from .template._scaled import (
     TEMPLATES,
     find_template,
@@ -103,10 +104,8 @@ class HeadPlan:
             return fwd.ch_names, np.concatenate(kept), fwd["sol"]["data"]
 
         names, kept, gain = cache.get("fields", self.key, compute)
-        if not computed:  # the warnings of that computation still hold
+        if not computed:
             say("Read the fields from the cache")
-            warn_if_uncompensated(info)
-            check_kept(kept.mean())
         placed = to_head_frame(src, trans)
         drop_points(placed, kept)
         for space in placed:
@@ -188,6 +187,9 @@ def plan_head(
     mindist = check_number("mindist", mindist, 0, 50, unit="mm")
     resolve_structures(structures, hippocampus, None)
     assumptions = []
+    if mri is not None:
+        made = make_subject(mri, subject, subjects_dir)
+        subject, subjects_dir = made.name, made.parent
     if subject is None:
         original = find_template(subjects_dir)
         assumptions.append(
@@ -196,6 +198,15 @@ def plan_head(
         )
     else:
         original = subject_folder(subject, subjects_dir).absolute()
+    kind = "template" if is_template(original.name) else "freesurfer"
+    if read_record(original).get("anatomy") == "mri":
+        kind = "mri"
+        assumptions.append(
+            "The anatomy is the template, registered to the person's T1, so its cortex does not "
+            "have the person's own folds."
+        )
+        if bem is None:  # a finer mesh would add nothing to a skull that is the template's
+            ico = ico or TEMPLATE_ICO
     if trans is None:
         # A BEM that the user made fits the template only at its own size.
         fixed_bem = bem is not None and bem != "sphere"
@@ -214,7 +225,6 @@ def plan_head(
         assumptions.append(f"The head model is {conductor.words}.")
     folder = original if placement.size is None else scaled_subject(original, placement.size)
     anatomy = dict(structures=structures, hippocampus=hippocampus)
-    kind = "template" if is_template(original.name) else "freesurfer"
     return HeadPlan(folder, original, placement, conductor, anatomy, mindist, assumptions, kind)
 
 

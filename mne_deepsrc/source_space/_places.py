@@ -1,5 +1,6 @@
 """Places in the field's terms: gyri, nuclei and MNI coordinates."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -49,16 +50,24 @@ class Atlas:
 
     subject: str | None
     subjects_dir: PathLike | None
+    #: The affine to MNI305 (m), if that is known without the folder.
+    known_affine: Array | None = None
+
+    @property
+    def to_mni_affine(self) -> Array | None:
+        """The affine from the MRI frame to MNI305, in m. None without talairach.xfm."""
+        root = self.subjects_dir or mne.get_config("SUBJECTS_DIR")
+        if self.known_affine is None and self.subject is not None and root is not None:
+            with suppress(FileNotFoundError):
+                return mri_to_mni(self.subject, root)
+        return self.known_affine
 
     def to_mni(self, positions: Array) -> Array:
-        """Take (n, 3) points from the MRI frame to MNI305, in m. NaN without talairach.xfm."""
-        root = self.subjects_dir or mne.get_config("SUBJECTS_DIR")
-        if self.subject is not None and root is not None:
-            try:
-                return apply_trans(mri_to_mni(self.subject, root), positions)
-            except FileNotFoundError:
-                pass
-        return np.full(positions.shape, np.nan)
+        """Take (n, 3) points from the MRI frame to MNI305, in m, or give NaN."""
+        affine = self.to_mni_affine
+        return (
+            np.full(positions.shape, np.nan) if affine is None else apply_trans(affine, positions)
+        )
 
     def name_gyrus(self, hemi: str, vertices: Array, positions: Array, weights: Array) -> str:
         """Name the one or two parcels with most of the weight of some points on one hemisphere.

@@ -44,7 +44,7 @@ _OVERLAYS = ("curv", "sulc")
 #: Folders that an older layout of the head left behind are written again.
 _EDITION = "template 2"
 #: FreeSurfer scales its T1 so that white matter (labels 2 and 41) has this intensity.
-_WHITE_INTENSITY = 110
+WHITE_INTENSITY = 110
 
 _CREDITS = """\
 The mne-deepsrc template head
@@ -225,15 +225,17 @@ def _resample(fname: Path, order: int) -> Array:
     return np.pad(part, [(0, rest) for rest in SHAPE - shape])
 
 
+def merge_parcels(aparc: Array) -> Array:
+    """Return the aseg. Parcels are numbered from 1000 on the left and from 2000 on the right."""
+    return np.select([aparc >= 2000, aparc >= 1000], [42, 3], aparc).astype(np.uint8)
+
+
 def _write_volumes(folder: Path, t1_fname: Path, atlas_fname: Path) -> None:
     aparc = _resample(atlas_fname, order=0).astype(np.int16)
-    # Parcels are numbered from 1000 on the left and 2000 on the right; the aseg has 3 and 42.
-    aseg = aparc.copy()
-    aseg[aparc >= 1000] = 3
-    aseg[aparc >= 2000] = 42
+    aseg = merge_parcels(aparc)
     t1 = _resample(t1_fname, order=1)
-    scale = _WHITE_INTENSITY / np.median(t1[(aseg == 2) | (aseg == 41)])
+    scale = WHITE_INTENSITY / np.median(t1[(aseg == 2) | (aseg == 41)])
     t1 = np.round(np.arange(256) * scale).clip(0, 255).astype(np.uint8)[t1]
-    for name, data in (("T1", t1), ("aseg", aseg.astype(np.uint8)), ("aparc+aseg", aparc)):
+    for name, data in (("T1", t1), ("aseg", aseg), ("aparc+aseg", aparc)):
         nib.save(nib.MGHImage(data, AFFINE), folder / f"{name}.mgz")
     shutil.copyfile(folder / "T1.mgz", folder / "brain.mgz")  # this T1 has no scalp to strip
