@@ -12,12 +12,14 @@ from .forward.voxel._forward import make_voxel_forward as make_voxel_forward
 from .forward.voxel._tissues import make_tissue_image as make_tissue_image
 from .group._calls import pool_evidence as pool_evidence
 from .group._contrast import contrast_conditions as contrast_conditions
+from .group._contrast import regress_sources as regress_sources
 from .group._contrast_result import Contrast as Contrast
 from .group._contrast_result import read_contrast as read_contrast
 from .group._evidence import GroupEvidence as GroupEvidence
 from .group._evidence import read_group_evidence as read_group_evidence
 from .head._calls import make_head as make_head
 from .head._head import Head as Head
+from .head.mri._subject import make_subject as make_subject
 from .inverse.dipole._calls import compare_dipole_counts as compare_dipole_counts
 from .inverse.dipole._calls import fit_dipole_confidence as fit_dipole_confidence
 from .inverse.dipole._result import ConfidenceDipole as ConfidenceDipole

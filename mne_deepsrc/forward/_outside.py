@@ -19,7 +19,7 @@ from ._kernels import Coils
 # Centres in the template's head frame, and the half-width of the cloud around each, in m. The
 # heart's cloud is wide because the neck bends, and because its currents fill the chest.
 _ORGANS = {
-    "eyes": ([(-0.032, 0.075, -0.005), (0.032, 0.075, -0.005)], 0.01),
+    "eyes": ([(-0.032, 0.084, -0.003), (0.032, 0.084, -0.003)], 0.01),
     "heart": ([(-0.02, 0.0, -0.27)], 0.05),
     "neck muscles": ([(-0.03, -0.055, -0.04), (0.03, -0.055, -0.04)], 0.01),
     "left jaw muscles": ([(-0.06, 0.035, -0.025)], 0.01),

@@ -1,4 +1,4 @@
-"""The result of a contrast between two conditions."""
+"""The result of a contrast or a regression."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from ._evidence import NAMED, GroupEvidence
 
 @dataclass(repr=False, eq=False)
 class Contrast(Saveable, kind="contrast"):
-    """Where and when two conditions differ, from :func:`contrast_conditions`.
+    """Where and when a current differs, from :func:`contrast_conditions` or :func:`regress_sources`.
 
     Attributes
     ----------
@@ -20,7 +20,8 @@ class Contrast(Saveable, kind="contrast"):
     times : array, shape (n_times,)
         In s.
     difference : array, shape (n_subjects, n_structures, n_times)
-        How much larger the current is in the first condition, in Am. It includes what leaks in.
+        How much larger the current is in the first condition, in Am, or its slope over
+        ``variable``. It includes what leaks in. A test between people has one row for all.
     statistic : array, shape (n_structures, n_times)
         Student's t, over people or over one person's trials.
     clusters : list of tuple
@@ -32,6 +33,11 @@ class Contrast(Saveable, kind="contrast"):
         The level of the test.
     evidence : GroupEvidence | None
         For a group, the pooled evidence of the difference waves.
+    cluster_probability : list of float | None
+        The probability that the difference has a source in each cluster's structure within that
+        cluster's time. It is 0 for a cluster that is not significant.
+    variable : str | None
+        The name of a regression's variable.
     """
 
     structures: list[str]
@@ -42,20 +48,27 @@ class Contrast(Saveable, kind="contrast"):
     structure_probability: dict[str, float]
     alpha: float
     evidence: GroupEvidence | None
+    cluster_probability: list[float] | None = None
+    variable: str | None = None
 
     def __repr__(self) -> str:
         found = ", ".join(self.deep_structures) or "no deep difference"
         return f"<Contrast | {len(self.structures)} structures tested, {found}>"
 
-    def _is_deep(self, name: str, p_value: float) -> bool:
-        return p_value <= self.alpha and self.structure_probability[name] > NAMED
+    def _chances(self) -> list[float]:
+        """Return each cluster's probability. An older file has only that of the whole window."""
+        if self.cluster_probability is not None:
+            return self.cluster_probability
+        return [self.structure_probability[name] for name, *_ in self.clusters]
+
+    def _deep_clusters(self) -> list[tuple[str, float, float, float]]:
+        pairs = zip(self.clusters, self._chances())
+        return [cluster for cluster, chance in pairs if cluster[3] <= self.alpha and chance > NAMED]
 
     @property
     def deep_structures(self) -> list[str]:
         """The structures whose course differs, and which are also the source of the difference."""
-        return list(
-            dict.fromkeys(name for name, _, _, p in self.clusters if self._is_deep(name, p))
-        )
+        return list(dict.fromkeys(name for name, *_ in self._deep_clusters()))
 
     def summary(self) -> str:
         """Say in plain words which structures differ, and when.
@@ -66,21 +79,26 @@ class Contrast(Saveable, kind="contrast"):
             A few lines.
         """
         lines = []
-        for name, start, end, p_value in self.clusters:
-            if self._is_deep(name, p_value):
-                during = (self.times >= start) & (self.times <= end)
-                change = 1e9 * self.difference[:, self.structures.index(name), during].mean()
-                lines.append(
-                    f"The current in {name} is {abs(change):.1f} nAm larger in the "
-                    f"{'first' if change > 0 else 'second'} condition, in a cluster from "
-                    f"{1000 * start:z.0f} to {1000 * end:z.0f} ms (corrected p = {p_value:.2g})."
-                )
-        lines = lines or ["No deep structure was shown to differ."]
+        for name, start, end, p_value in self._deep_clusters():
+            during = (self.times >= start) & (self.times <= end)
+            change = 1e9 * self.difference[:, self.structures.index(name), during].mean()
+            if self.variable is None:
+                side = "first" if change > 0 else "second"
+                effect = f"is {abs(change):.1f} nAm larger in the {side} condition"
+            else:
+                way = "rises" if change > 0 else "falls"
+                effect = f"{way} by {abs(change):.3g} nAm for each unit of {self.variable}"
+            lines.append(
+                f"The current in {name} {effect}, in a cluster from {1000 * start:z.0f} to "
+                f"{1000 * end:z.0f} ms (corrected p = {p_value:.2g})."
+            )
+        verb = "differ" if self.variable is None else f"follow {self.variable}"
+        lines = lines or [f"No deep structure was shown to {verb}."]
         differing = dict.fromkeys(name for name, _, _, p in self.clusters if p <= self.alpha)
         if leaked := [name for name in differing if name not in self.deep_structures]:
             lines.append(
-                f"The courses of {', '.join(leaked)} differ, but that may leak in from elsewhere: "
-                "the difference could not be placed there."
+                f"The courses of {', '.join(leaked)} {verb}, but that may leak in from elsewhere: "
+                "the effect could not be placed there."
             )
         return "\n".join(lines)
 
@@ -91,14 +109,15 @@ class Contrast(Saveable, kind="contrast"):
         -------
         table : pandas.DataFrame
             Its structure, ``onset_s``, ``offset_s`` and ``p_value``, the ``probability`` that the
-            difference has a source there, and whether it therefore counts as ``deep``.
+            difference has a source there at that time, and whether it
+            therefore counts as ``deep``.
         """
         columns: dict[str, Any] = {
             name: [cluster[index] for cluster in self.clusters]
             for index, name in enumerate(("structure", "onset_s", "offset_s", "p_value"))
         }
-        columns["probability"] = [self.structure_probability[name] for name in columns["structure"]]
-        columns["deep"] = list(map(self._is_deep, columns["structure"], columns["p_value"]))
+        columns["probability"] = self._chances()
+        columns["deep"] = [cluster in self._deep_clusters() for cluster in self.clusters]
         return make_data_frame(columns)
 
 

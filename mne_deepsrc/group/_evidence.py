@@ -13,7 +13,7 @@ from ..io._files import Saveable, read_object
 from ..source_space._anatomy import match_name
 from ..source_space._places import structure_label
 from ._cortex import make_estimate
-from ._summary import chance, describe_cortex, describe_deep, describe_heads
+from ._summary import SURE, chance, describe_cortex, describe_deep, describe_heads
 
 #: A structure is named when it is more likely active than not.
 NAMED = 0.5
@@ -86,16 +86,27 @@ class GroupEvidence(Saveable, kind="group evidence"):
 
     @property
     def deep_structures(self) -> list[str]:
-        """The likeliest structure of each deep source that most people probably have."""
+        """The likeliest structure of each deep source that most people probably have.
+
+        A false claim costs more than a miss, so the source must be deep with a probability of 0.8.
+        """
         return list(dict.fromkeys(source["structure"] for source in self._accepted()))
 
     @property
     def credible_structures(self) -> list[str]:
-        """All places that share 95% of those sources' probability. One may be ``"cortex"``."""
-        return list(dict.fromkeys(name for own in self._accepted() for name in own["credible"]))
+        """All places that share 95% of the probability of each source that is likely deep.
+
+        One may be ``"cortex"``. A source that is not sure enough for ``deep_structures`` counts too.
+        """
+        return list(dict.fromkeys(name for own in self._sources() for name in own["credible"]))
 
     def _accepted(self) -> list[dict[str, Any]]:
-        return [source for source in self._sources() if source["in_most"] > NAMED]
+        return [
+            source
+            for source in self._sources()
+            if source["in_most"] > NAMED
+            and (source["probability"] > SURE or self._deep_sources is None)
+        ]
 
     def _sources(self) -> list[dict[str, Any]]:
         """Return the deep sources. An older file has one in each structure that it named."""

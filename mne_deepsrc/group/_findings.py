@@ -25,6 +25,8 @@ from ._evidence import CORTEX, NAMED, GroupEvidence
 _QUANTILES = (0.5, 0.025, 0.975)
 # Loci within this distance (m) of the likeliest one give a cortical source's place.
 _ONE_PLACE = 0.025
+# A peak of the mean estimate's power is a response of its own if it rises by this share of the top.
+_PROMINENCE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,25 +41,28 @@ class Cohort:
     n_templates: int
     found_alone: dict[str, Array]
     loci: Array
+    prior: Array
     times: Array
     signs: Array
     kernels: Array
     weights: Array
     power: Array
-    current: Array
+    is_map: Array
+    cubes: Array
+    moments: Array
     deep_power: Array
-    spread: Array
 
 
 def describe_group(people: People, cohort: Cohort) -> GroupEvidence:
     """Find a group's sources, and describe each structure by the one that is most likely there."""
     names, n_deep = list(cohort.found_alone), people.n_structures
-    sources = find_sources(people)
+    sources = find_sources(people, cohort.prior)
     there = np.array([special.expit(s.log_odds) * s.place[:n_deep] for s in sources])
     details = [[_in_structure(source, row, cohort) for row in range(n_deep)] for source in sources]
     in_most = there * [[own["most"] for own in each] for each in details]
     own = [details[index][row] for row, index in enumerate(there.argmax(axis=0))]
-    deep, cortical = [], []
+    deep: list[dict[str, Any]] = []
+    cortical: list[dict[str, Any]] = []
     for source, chances, most, each in zip(sources, there, in_most, details):
         if chances.sum() > NAMED:
             row = int(chances.argmax())
@@ -73,6 +78,8 @@ def describe_group(people: People, cohort: Cohort) -> GroupEvidence:
             deep.append(found | {key: each[row][key] for key in ("prevalence", "timing", "sign")})
         elif special.expit(source.log_odds) > CREDIBLE_LEVEL:
             cortical += _in_cortex(source, cohort, names, cortical)
+    known = [own["timing"] for own in deep]
+    known += [(s["onset_s"], s["peak_time_s"], s["offset_s"]) for s in cortical]
     named = {found["structure"] for found in deep}
 
     def column(key: str) -> dict[str, Any]:
@@ -80,7 +87,6 @@ def describe_group(people: People, cohort: Cohort) -> GroupEvidence:
 
     # The least of the times shows the noise that a squared moment holds.
     floor = cohort.deep_power.min(axis=1, keepdims=True) if np.ptp(cohort.times) else 0
-    is_single = (cohort.loci >= 0) & (cohort.loci < PAIRED)
     return GroupEvidence(
         subjects=cohort.subjects,
         times=cohort.times,
@@ -94,12 +100,12 @@ def describe_group(people: People, cohort: Cohort) -> GroupEvidence:
         subject_time_evidence=column("by_time"),
         found_alone=cohort.found_alone,
         subject_power=column("power"),
-        cortical_sources=cortical + _spread(cohort, is_single),
+        cortical_sources=cortical + _spread(cohort, known),
         n_templates=cohort.n_templates,
         _deep_sources=deep,
         _estimate=dict(
-            loci=cohort.loci[is_single],
-            current=cohort.current[is_single],
+            loci=cohort.cubes,
+            current=1e-9 * np.linalg.norm(cohort.moments.mean(axis=0), axis=1),
             deep=dict(zip(names, np.sqrt(cohort.deep_power - floor))),
             signs=cohort.signs,
         ),
@@ -133,11 +139,9 @@ def _course(source: Source, place: int, cohort: Cohort) -> dict[str, Any]:
     """Return the prevalence, timing and sign of a source in one place."""
     people = source.people
     ratios = (people.weights[:, source.timing] * people.ratios[..., place]).sum(axis=1)
-    edges = np.linspace(0, 1, len(PREVALENCE) + 1)
-    shares = np.interp(_QUANTILES, np.r_[0, weigh_prevalence(ratios)[1].cumsum()], edges)
     power = np.einsum("pr,prt->t", row_shares(people, source.timing, place), cohort.power)
     return dict(
-        prevalence=tuple(shares.tolist()),
+        prevalence=_interval(weigh_prevalence(ratios)[1]),
         timing=_timing(power, int(power.argmax()), cohort.times),
         sign=round(cohort.kernels[source.timing] @ cohort.signs),
     )
@@ -153,10 +157,14 @@ def _timing(power: Array, peak: int, times: Array) -> tuple[float, float, float]
 def _in_cortex(
     source: Source, cohort: Cohort, names: list[str], known: list[dict]
 ) -> list[dict[str, Any]]:
-    """Describe a cortical source, as two if it is a mirror pair. An artifact is none."""
+    """Describe a cortical source, as two if it is a mirror pair. An artifact is none.
+
+    Nor is what shows only in weak readings: ongoing rhythms have the same places in everyone.
+    """
     chances = source.place[len(names) : -1]
     best = int(chances.argmax())
-    if cohort.loci[best] < 0:
+    rows = row_shares(source.people, source.timing, len(names) + best)
+    if cohort.loci[best] < 0 or rows[cohort.is_map].sum() < rows.sum() / 2:
         return []
     centres = centre_of(cohort.loci.clip(0))
     is_pair = cohort.loci >= PAIRED
@@ -164,6 +172,8 @@ def _in_cortex(
     near &= (is_pair == is_pair[best]) & (cohort.loci >= 0)
     place = np.average(centres[near], axis=0, weights=chances[near] + 1e-300)
     course = _course(source, len(names) + best, cohort)
+    if course["prevalence"][0] < 0.5:  # in the others, the same response is probably spread
+        return []
     deep = source.place[: len(names)]
     rivals = [names[row] for row in np.argsort(-deep) if deep[row] > 1 - CREDIBLE_LEVEL]
     found = [
@@ -180,26 +190,51 @@ def _is_same(new: dict, old: dict) -> bool:
     return bool(is_near and overlaps and new["sign"] == old["sign"])
 
 
-def _spread(cohort: Cohort, is_single: Array) -> list[dict[str, Any]]:
-    """Describe each peak of the mean estimate at which most people have diffuse activity."""
-    current, centres = cohort.current[is_single], centre_of(cohort.loci[is_single])
-    counts = (cohort.spread > 0).sum(axis=0)
-    power = (current**2).sum(axis=0)
-    peaks = signal.find_peaks(np.r_[0, power, 0], prominence=power.max(initial=0) / 10)[0] - 1
-    if not np.ptp(cohort.times):
-        peaks = np.unique(cohort.signs, return_index=True)[1]
-    found = []
-    for peak in peaks[counts[peaks] > len(cohort.subjects) / 2]:
-        # Cubes hold more or less cortex, which evens out over their neighbours.
-        gaps = np.linalg.norm(centres[:, None] - centres, axis=2)
-        mni = centres[((gaps < _ONE_PLACE) @ current[:, peak] ** 2).argmax()]
-        share = stats.beta.ppf(
-            _QUANTILES, 1 + counts[peak], 1 + len(cohort.subjects) - counts[peak]
+def _spread(cohort: Cohort, known: list[tuple]) -> list[dict[str, Any]]:
+    """Describe each peak of the mean estimate that people agree on, and that no source explains."""
+    if not np.ptp(cohort.times) or not len(cohort.cubes):
+        return []
+    count, total = len(cohort.subjects), cohort.moments.sum(axis=0)
+    power = (total**2).sum(axis=(0, 1))
+    centres = centre_of(cohort.cubes)
+    # Cubes hold more or less cortex, which evens out over their neighbours.
+    near = np.linalg.norm(centres[:, None] - centres, axis=2) < _ONE_PLACE
+    peaks = signal.find_peaks(np.r_[0, power, 0], prominence=power.max() * _PROMINENCE)[0] - 1
+    found: list[dict[str, Any]] = []
+    known, level = list(known), 1 - CREDIBLE_LEVEL
+    for peak in peaks[np.argsort(-power[peaks])]:
+        own = cohort.moments[..., peak].reshape(count, -1).astype(float)
+        others = total[..., peak].ravel() - own
+        agreement = (own * others).sum(axis=1)
+        agreement /= (np.linalg.norm(own, axis=1) * np.linalg.norm(others, axis=1)).clip(1e-30)
+        # Each pair of people counts twice in these products, which doubles their mean's variance.
+        t = agreement.mean() / max(stats.sem(agreement) * np.sqrt(2), 1e-12)
+        # A response ends where the power starts to rise toward another.
+        dips = np.r_[0, signal.argrelmin(power)[0], len(power) - 1]
+        rises = dips[dips <= peak].max(), dips[dips >= peak].min()
+        alone = np.where(
+            (np.arange(len(power)) >= rises[0]) & (np.arange(len(power)) <= rises[1]), power, 0
         )
-        timing, sign = _timing(power, peak, cohort.times), int(cohort.signs[peak])
-        entry = _entry(name_cortex(mni), mni, tuple(share.tolist()), timing, sign, spread=True)
+        timing = _timing(alone, peak, cohort.times)
+        if any(start <= timing[1] <= end for start, _, end in known):
+            continue
+        level /= 2  # each lesser peak gets half of the chance of a false report that is left
+        if stats.t.sf(t, count - 1) > level:
+            continue
+        # Whoever lacks the response agrees with the others half of the time.
+        likelihood = stats.binom.pmf((agreement > 0).sum(), count, (1 + PREVALENCE) / 2)
+        mni = centres[(near @ (total[..., peak] ** 2).sum(axis=1)).argmax()]
+        entry = _entry(name_cortex(mni), mni, _interval(likelihood), timing, 0, spread=True)
         found.append(entry | dict(could_be=[]))
+        known.append(_timing(power, peak, cohort.times))
     return found
+
+
+def _interval(posterior: Array) -> tuple[float, ...]:
+    """Return the median of a prevalence, and the ends of its 95% interval."""
+    edges = np.linspace(0, 1, len(PREVALENCE) + 1)
+    shares = np.r_[0, posterior.cumsum() / posterior.sum()]
+    return tuple(np.interp(_QUANTILES, shares, edges).tolist())
 
 
 def _entry(

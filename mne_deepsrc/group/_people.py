@@ -49,8 +49,10 @@ def pool_people(
     # A person who lacks a place counts neither for nor against it.
     ratios = np.ones((*shape, len(keys) + len(loci) + 1), np.float32)
     weights, power = np.zeros((2, *shape, N_TIMES), np.float32), np.zeros((*shape, N_TIMES))
-    shared, spread = np.zeros(shape), np.zeros((len(kept), N_TIMES))
-    current, deep_power = np.zeros((len(loci), N_TIMES)), np.zeros((len(keys), N_TIMES))
+    shared, deep_power = np.zeros(shape), np.zeros((len(keys), N_TIMES))
+    cubes = np.unique(np.concatenate([own.loci[: len(own.moments)] for own in kept]))
+    moments = np.zeros((len(kept), len(cubes), 3, N_TIMES), np.float32)
+    prior = np.zeros(len(loci))
     for index, own in enumerate(kept):
         resample = np.eye(N_TIMES)
         if np.ptp(own.times):
@@ -62,8 +64,11 @@ def pool_people(
             own.ratios.T, dtype=np.float32
         )
         weights[:, index, rows], power[index, rows] = own.weights @ resample, own.power @ resample
-        shared[index, rows], spread[index] = own.shared, own.spread @ resample
-        current[cortex] += own.cortical_current @ resample / len(kept)
+        shared[index, rows] = own.shared
+        prior[cortex] += own.prior / len(kept)
+        moments[index, np.searchsorted(cubes, own.loci[: len(own.moments)])] = (
+            own.moments @ resample
+        )
         deep_power[structures] += own.deep_power @ resample / len(kept)
     has = [set(map(name_key, own.structures)) for own in kept]
     if lacking := [spelling[key] for key in keys if not all(key in own for own in has)]:
@@ -78,14 +83,16 @@ def pool_people(
         n_templates=sum(own.anatomy == "template" for own in kept),
         found_alone={n: np.array([key in own for own in found]) for n, key in zip(names, keys)},
         loci=loci,
+        prior=prior,
         times=times,
         signs=kept[0].signs,
         kernels=np.vstack([kernels] * 2),
         weights=weights,
         power=power,
-        current=current,
+        is_map=np.array([np.arange(shape[1]) < len(own.ratios) - N_TIMES for own in kept]),
+        cubes=cubes,
+        moments=moments,
         deep_power=deep_power,
-        spread=spread,
     )
     return describe_group(People(ratios, timed, shared, len(keys)), cohort)
 

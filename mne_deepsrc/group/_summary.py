@@ -5,6 +5,9 @@ from typing import Any
 from .._utils.typing import Array
 from ..source_space._places import structure_label
 
+#: A source is called deep when that is four times as likely as not.
+SURE = 0.8
+
 
 def describe_deep(source: dict[str, Any], count: int, n_alone: int, times: Array) -> str:
     """Say where a deep source is, how sure that is, and how many people have it."""
@@ -22,6 +25,8 @@ def describe_deep(source: dict[str, Any], count: int, n_alone: int, times: Array
         f"against the cortex), and that most people have it as well, {chance(source['in_most'])}. "
         f"{n_alone} of the single fits report it."
     )
+    if source["probability"] <= SURE:
+        return f"{text} That is too unsure to call it deep."
     return text + " The data cannot tell these places apart." * (len(places) > 1)
 
 

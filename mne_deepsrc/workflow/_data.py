@@ -82,7 +82,8 @@ def prepare_data(
         if baseline == "auto":
             assumptions.append(f"The mean from {in_ms(evoked.times[quiet])} was subtracted.")
     if noise_cov is None:
-        cov, said = estimate_noise(inst, evoked, as_given, interval is not None, quiet)
+        window = (evoked.times >= tmin) & (evoked.times <= tmax)
+        cov, said = estimate_noise(inst, evoked, as_given, interval is not None, quiet, window)
         cov["method"] = OWN_COVARIANCE
         noise_cov = cov
         assumptions.append(said)

@@ -15,8 +15,6 @@ N_FOLDS = 5
 _RANK_SAMPLES = 50
 # A singular value is rounding error if it is under these shares of the one before and of the first.
 _CLIFF, _ROUNDING = 0.03, 1e-5
-#: The method of a covariance that this package made, for which no user is to blame.
-OWN = "mne-deepsrc"
 # Fewer samples of an average than this give its noise level no better than a guess does.
 FEWEST_SAMPLES = 5
 
@@ -44,12 +42,14 @@ def estimate_noise(
     as_given: Array,
     rebased: bool,
     quiet: Array,
+    window: Array,
 ) -> tuple[mne.Covariance, str]:
     """Return the best covariance that the data allow, and a sentence on where it came from."""
     enough = quiet.sum() >= FEWEST_SAMPLES
     if isinstance(inst, mne.BaseEpochs) and evoked.nave >= N_FOLDS:
         trials = _deviations(inst, evoked, as_given, rebased)
-        samples = quiet if enough else np.ones_like(quiet)
+        # The deviations hold no response, so they show the drift within the window too.
+        samples = quiet | window if enough else np.ones_like(quiet)
         if (cov := trial_covariance(evoked.info, trials, samples)) is not None:
             return cov, (
                 f"The noise covariance is that of {evoked.nave} trials about their average, from "
@@ -60,9 +60,7 @@ def estimate_noise(
             f"The noise covariance is diagonal, from the average's {in_ms(evoked.times[quiet])}. "
             "Epochs would give a full one."
         )
-    nominal = mne.make_ad_hoc_cov(evoked.info, verbose="error")
-    nominal["method"] = OWN
-    return nominal, (
+    return mne.make_ad_hoc_cov(evoked.info, verbose="error"), (
         "There is no baseline to measure the noise in, so its covariance is MNE's ad hoc one."
     )
 
@@ -110,9 +108,7 @@ def trial_covariance(
         held_out += (fold @ vectors * vectors).sum(axis=0)
     variances = isotonic_regression(held_out / counts.sum()).x
     outward = scale[:, None] * basis @ np.linalg.eigh(folds.sum(axis=0))[1]
-    return mne.Covariance(
-        outward * variances @ outward.T, names, [], [], int(counts.sum()), method=OWN
-    )
+    return mne.Covariance(outward * variances @ outward.T, names, [], [], int(counts.sum()))
 
 
 def baseline_covariance(evoked: mne.Evoked, samples: Array) -> mne.Covariance | None:
@@ -141,7 +137,7 @@ def baseline_covariance(evoked: mne.Evoked, samples: Array) -> mne.Covariance | 
     whole = whitener.colorer @ (whitener.matrix @ evoked.data[whitener.rows(evoked.ch_names)])
     if (span := _span(whole, np.sqrt(matrix), whitener.rank)) is not None:
         matrix = span @ span.T
-    return mne.Covariance(matrix, whitener.ch_names, [], [], data.shape[1] - 1, method=OWN)
+    return mne.Covariance(matrix, whitener.ch_names, [], [], data.shape[1] - 1)
 
 
 def _span(data: Array, scale: Array, rank: int) -> Array | None:

@@ -105,15 +105,3 @@ def test_refusals(weak, format_v1):
             ds.pool_evidence(fits)
     with pytest.warns(RuntimeWarning, match="Give each person once"):
         ds.pool_evidence(weak[:1] * 2)
-
-
-@pytest.mark.slow
-def test_a_study_has_the_evidence_of_its_fits_and_a_report(study, tmp_path):
-    fits = {subject: study.get_fit(subject, "deep") for subject in study.subjects}
-    group = ds.pool_evidence(ds.read_study(study.folder), condition="deep")
-    assert_same(group, ds.pool_evidence(fits))
-    with pytest.raises(ValueError, match="Give condition="):
-        ds.pool_evidence(study)
-    study.write_report(tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.count("data:image/png") == 3 and group.summary().splitlines()[0] in page

@@ -13,6 +13,7 @@ from ..._utils.checks import check_number, check_option, warn
 from ..._utils.heads import forward_of
 from ..._utils.typing import Array, Verbose
 from ..common._prepare import check_evoked
+from ..common._screening import screen_evoked
 from ..common._window import baseline_samples, window_samples
 from ._artifacts import Artifacts
 from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, search_components, whitened_components
@@ -167,6 +168,9 @@ def _fit(
     deep_threshold = check_number("deep_threshold", deep_threshold, 0)
     check_patch_strength(patch_strength, method)
     window = window_samples(evoked, *span)
+    notes: list[str] = []
+    if not isinstance(fwd, HierarchicalOperator):
+        evoked, notes = screen_evoked(evoked)
     op = get_operator(evoked.info, fwd, noise_cov, rank, artifacts)
     lambda2 = check_lambda2(lambda2, op)
     if counts is not None and max(counts) >= op.rank:
@@ -214,6 +218,7 @@ def _fit(
         method=method,
         cortex_given=patches is not None,
     )
+    fit.assumptions = notes
     if not fit.cortex_is_sparse:
         warn(NOT_SPARSE)
     if method == "evidence" and op.divisions.is_deep.all():

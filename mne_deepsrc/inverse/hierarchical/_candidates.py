@@ -86,6 +86,7 @@ def make_candidates(
     whitener: Whitener,
     artifacts: dict[str, Array],
     settings: Settings,
+    modes: Modes,
     deep_points: Modes,
     priors: HeadPriors,
 ) -> CandidateTable:
@@ -108,6 +109,8 @@ def make_candidates(
     # A pair has the first half of each side's modes, with the sides taking turns.
     halves = np.r_[: N_MODES // 2, N_MODES : N_MODES + N_MODES // 2]
     both = fields[pairs[..., None], halves].transpose(0, 2, 1, 3) / np.sqrt(2)
+    factors = [singles.modes.currents, *singles.factors]
+    both[:, : N_MODES // 2] = _in_step(both[:, : N_MODES // 2], factors, modes, pairs, settings)
     fields[kind == Kind.MIRROR_PAIR] = both.reshape(len(pairs), *fields.shape[1:])
     fields[kind == Kind.ARTIFACT] = outside @ basis.T
     structure = np.zeros(len(kind), divisions.structure.dtype)
@@ -131,10 +134,25 @@ def make_candidates(
         head_operators=operators,
         settings=settings,
     )
-    factors = [singles.modes.currents, *singles.factors]
     return CandidateTable(
         candidates, basis, division, factors, pairs, names, singles.position, priors
     )
+
+
+def _in_step(
+    sides: Array, factors: list[sparse.csr_array], modes: Modes, pairs: Array, settings: Settings
+) -> Array:
+    """Turn the sides' modes (n_pairs, n, 2, d) into those of mirrored and of opposed currents."""
+    moments = modes.currents @ np.tile(np.eye(3), (modes.currents.shape[1] // 3, 1))
+    for factor in factors[::-1]:
+        moments = factor @ moments
+    left, right = moments.reshape(-1, N_MODES, 3)[pairs.T, : sides.shape[1]]
+    # This turn of the right side's modes comes nearest to mirroring the left side's moments.
+    u, _, vt = np.linalg.svd(left * [-1, 1, 1] @ right.transpose(0, 2, 1))
+    mirrored = u @ vt @ sides[:, :, 1]
+    signs = np.array([[1], [-1]])
+    both = sides[:, :, :1] + signs * mirrored[:, :, None]
+    return both * np.sqrt((1 + signs * settings.mirror_correlation) / 2)
 
 
 def _gaps(divisions: Divisions, singles: Singles, pairs: Array, count: int) -> Array:

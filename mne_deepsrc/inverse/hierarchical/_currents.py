@@ -18,6 +18,8 @@ from ._placing import Placer
 
 # MNE's default depth weighting: a patch's prior variance falls with this power of its energy.
 _DEPTH_WEIGHTING = 0.8
+# And its usual regularisation of an average.
+_LAMBDA2 = 1 / 9
 
 
 @dataclass(eq=False)
@@ -133,6 +135,16 @@ class CurrentSolver:
         scaled = fields.reshape(len(variance), -1) * np.sqrt(variance)[:, None]
         rows = flat_rows(patches)
         return rows, variance, self.table.basis @ (scaled.T @ scaled) @ self.table.basis.T
+
+    def minimum_norm(self) -> Array:
+        """Return the filter (n_modes, rank) from whitened data to the amplitudes of all patches."""
+        rows, variance, covariance = self._diffuse_prior
+        loading = _LAMBDA2 * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
+        basis, fields = self.table.basis, self.modes.fields.reshape(-1, self.modes.fields.shape[2])
+        weights = np.zeros(fields.shape)
+        inverse = basis.T @ linalg.solve(covariance + loading, basis, assume_a="pos")
+        weights[rows] = variance[:, None] * fields[rows] @ inverse
+        return weights
 
     def _diffuse(self, remainder: Array, map_model: MapModel, posterior: Posterior) -> Pattern:
         """Return the minimum-norm current on the cortex for what the sources leave of a map."""

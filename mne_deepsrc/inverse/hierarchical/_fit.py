@@ -18,7 +18,7 @@ from ._kept import GradedEvidence, PlaceEvidence
 from ._model import DiffusePart, FitModel, Patterns, Recorded
 from ._origin import Origin
 from ._summary import Account, summarise
-from ._table import describe_sources
+from ._table import credible, describe_sources, describe_spread
 
 
 @dataclass(repr=False, eq=False)
@@ -96,7 +96,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         The least relative error that was assumed of the forward.
     withheld : dict
         The deep structures that fit best but are not reported, with the reason: ``"anatomy"`` if
-        the head model is too far off to tell them from the cortex, and ``"noise"`` if they
+        they would pass only in a head that displaces no source, and ``"noise"`` if they
         could be ongoing activity that the covariance left out.
     """
 
@@ -143,6 +143,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     _graded: PlaceEvidence | GradedEvidence | None = None
     withheld: dict[str, str] = field(default_factory=dict)
     _origin: Origin | None = None
+    # The names and the MNI transform that the subject's folder gave when the fit was saved.
+    _places: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         n_deep = int(self.divisions.is_deep[self.support].sum())
@@ -160,6 +162,14 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         deep = self.support[self.divisions.is_deep[self.support]]
         return list(dict.fromkeys(self.divisions.structure[deep].tolist()))
 
+    @property
+    def credible_structures(self) -> list[str]:
+        """All structures that share 95% of each reported deep source's probability."""
+        if not self.place_probability:  # the pursuit gives no probabilities
+            return self.deep_structures
+        names = [name for shares in self.place_probability.values() for name in credible(shares)]
+        return list(dict.fromkeys(names))
+
     def summary(self) -> str:
         """Say in plain words what was found.
 
@@ -168,17 +178,13 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         text : str
             A few lines.
         """
+        return summarise(self._account())
+
+    def _account(self) -> Account:
         divisions = self.divisions
         table = self._table("division")
-        deep = np.flatnonzero(table["deep"]).tolist()
-        cortex = np.delete(divisions.positions, divisions.deep_points, axis=0)
-        positions = list(self.get_positions().values())
-        account = Account(
+        return Account(
             table=table,
-            gaps={
-                row: np.linalg.norm(cortex - positions[row], axis=1).min(initial=np.inf)
-                for row in deep
-            },
             method=self.method,
             gof=self.gof,
             background=self.background if self._diffuse else None,
@@ -192,14 +198,11 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
             deep_threshold=self.deep_threshold,
             detectable_current=self.detectable_current,
             structure_probability=self.structure_probability,
-            credible_structures=list(
-                dict.fromkeys(divisions.structure[self.credible_set].tolist())
-            ),
-            n_credible=len(self.credible_set),
+            places=self.place_probability,
+            spread=self._spread(),
             withheld=self.withheld,
             assumptions=self.assumptions,
         )
-        return summarise(account)
 
     def to_stc(
         self, *, pick_ori: str | None = None, diffuse: bool = True
@@ -224,6 +227,34 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         return self._layout.expand(
             part.points, part.currents, part.amplitudes, self.times[0], 1 / self.sfreq, pick_ori
         )
+
+    def save(self, fname: PathLike, overwrite: bool = False) -> None:
+        """Save to an HDF5 file, with the names and MNI coordinates of the sources.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file, by convention ending in ``.h5``. A failed write leaves an existing one whole.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        atlas = self._atlas()
+        if atlas.to_mni_affine is not None and anatomy_of(self) is not None:
+            labels, spread = self._table("division")["label"], self._spread()
+            self._places = dict(labels=labels, to_mni=atlas.to_mni_affine, spread=spread)
+        super().save(fname, overwrite)
+
+    def _kept_places(self) -> dict[str, Any]:
+        """Return what was saved of the places, if the subject's folder cannot say it now."""
+        return self._places if self._places and anatomy_of(self) is None else {}
+
+    def _atlas(self) -> Atlas:
+        return Atlas(self.divisions.subject, anatomy_of(self), self._kept_places().get("to_mni"))
+
+    def _spread(self) -> dict[str, Any] | None:
+        if kept := self._kept_places():
+            return kept["spread"]
+        return describe_spread(get_model(self), self.times, self._atlas())
 
     def _prediction(self) -> Array:
         return get_model(self).prediction()
@@ -303,8 +334,11 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
             probability=np.broadcast_to(probability, len(names)).copy(),
             log_bayes_factor=np.array(factors),
         )
-        atlas = Atlas(self.divisions.subject, anatomy_of(self))
-        columns |= describe_sources(model, by, names, self.times, atlas, self.place_probability)
+        columns |= describe_sources(
+            model, by, names, self.times, self._atlas(), self.place_probability
+        )
+        if by == "division" and (kept := self._kept_places()):
+            columns["label"] = kept["labels"]
         if by == "structure":
             currents = [self.detectable_current.get(name, np.nan) for name in names]
             columns["detectable_nAm"] = 1e9 * np.array(currents)

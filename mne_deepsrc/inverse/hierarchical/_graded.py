@@ -1,13 +1,13 @@
 """From a fit's maps, and from what they leave, to the evidence that it keeps for a group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 
 from ..._utils.typing import Array
-from ...solvers.evidence._candidates import N_SHIFTS, Candidates
+from ...solvers.evidence._candidates import N_SHIFTS, Candidates, Kind
 from ...solvers.evidence._search import THOROUGH, Model
 from ...solvers.evidence._unmixing import Finding
 from ...solvers.evidence._verdict import cortical_evidence
@@ -17,13 +17,13 @@ from ._candidates import CandidateTable
 from ._currents import CurrentSolver
 from ._head_operators import point_gain
 from ._kept import PlaceEvidence
-from ._loci import Loci, find_loci
+from ._loci import SCATTER, Loci, find_loci
 from ._selection import Selection
 
 # The energy, over the noise of one direction, of a typical source that is too weak to stand out,
-# and of one that just does.
-_WEAK, _EDGE = 20.0, 60.0
-# A source that is weak in the group stands out in this share of people, at energies near that edge.
+# and of a map that is clear: four times what just stands out in EEG.
+_WEAK, _CLEAR = 20.0, 250.0
+# A source that is weak in the group is clear in up to this share of people, and barely so.
 _FOUND_IF_WEAK = 0.5
 # A map is active while its power is above this share of its peak.
 _ACTIVE = 0.25
@@ -61,32 +61,47 @@ def grade_evidence(
     if (loci := _loci_of(solver)) is None:
         return None
     candidates = solver.table.candidates
-    data = solver.table.basis @ white
+    # A map near the noise edge is partly noise, and its source is weighed better in the readings.
+    is_clear = np.array([_energy(f) > _CLEAR or times is None for f in found.findings], bool)
+    findings = [finding for finding, clear in zip(found.findings, is_clear) if clear]
     courses = found.readers @ white
     courses /= np.linalg.norm(courses, axis=1, keepdims=True)
-    # The maps are left out as they were measured, and so with whatever error the head model has.
-    maps = np.linalg.lstsq(courses.T, data.T, rcond=None)[0]
+    data = solver.table.basis @ white
+    is_artifact = np.array([_is_artifact(finding) for finding in found.findings], bool)
+    brain = (
+        white
+        - np.linalg.lstsq(courses.T, white.T, rcond=None)[0][is_artifact].T @ courses[is_artifact]
+    )
+    courses = courses[is_clear]
+    # A map's course takes the map with it as it was measured, with whatever error the head has.
+    left = data - np.linalg.lstsq(courses.T, data.T, rcond=None)[0].T @ courses
     if times is None:
-        readings, timing = data.T, np.ones((N_TIMES, data.shape[1])) / data.shape[1]
-        power = np.ones((len(maps), N_TIMES)) / N_TIMES
+        readings, timing = left.T, np.ones((N_TIMES, data.shape[1])) / data.shape[1]
+        power = np.ones((len(courses), N_TIMES)) / N_TIMES
     else:
         waveforms = make_waveforms(len(times))
-        left = (data - maps.T @ courses) / np.sqrt(1 + ongoing * candidates.spectrum)[:, None]
-        level = max(np.linalg.norm(left), _LEAST_LEVEL * np.linalg.norm(data)) / np.sqrt(left.size)
-        readings = waveforms.courses @ data.T / level
+        # What lasts through the window cannot be told from the drift since the baseline.
+        readings = waveforms.courses @ (left.T - np.median(left, axis=1))
         timing, power = waveforms.weights, at_times(courses**2)
-    focal, diffuse = reading_evidence(candidates, readings, maps, ongoing)
+    noise = np.sqrt(np.mean(readings**2 / (1 + ongoing * candidates.spectrum)))
+    level = max(noise, _LEAST_LEVEL * np.sqrt(np.mean(data**2)), np.finfo(float).tiny)
+    focal, diffuse = reading_evidence(candidates, readings / level, ongoing)
     top = np.maximum(focal.max(axis=1), diffuse)
     ratios = (loci.places @ np.exp(focal.T - top, dtype=float)).T
     ratios[:, -1] = (ratios[:, -1] + np.exp(diffuse - top)) / 2
     weak = np.log((timing @ (ratios * np.exp(top.clip(max=300))[:, None])).clip(1e-300))
     weak = against_own(weak, len(solver.divisions.deep_structures))
+    if times is not None:  # what a place shows at most times is ongoing activity, such as alpha
+        weak -= np.median(weak, axis=0).clip(0)
     active = ((power / power.max(axis=1, keepdims=True) - _ACTIVE) / (1 - _ACTIVE)).clip(0)
-    samples = white[:, np.linspace(0, white.shape[1] - 1, N_TIMES).round().astype(int)]
+    samples = brain[:, np.linspace(0, white.shape[1] - 1, N_TIMES).round().astype(int)]
     if times is None:  # every column then stands for all of the data
-        samples = np.broadcast_to(white, (N_TIMES, *white.shape)).transpose(1, 0, 2)
+        samples = np.broadcast_to(brain, (N_TIMES, *brain.shape)).transpose(1, 0, 2)
     grid = np.zeros(N_TIMES) if times is None else np.linspace(times[0], times[-1], N_TIMES)
-    kept = _keep(solver, found, loci, samples, active, power, weak, model_error)
+    # A reading's likelihood ratio is about half of its source's energy.
+    energy = np.maximum(2 * np.where(timing > 0, top, 0).max(axis=1), _WEAK)
+    found = replace(found, findings=findings)
+    kept = _keep(solver, found, loci, samples, active, power, weak, energy, model_error)
     kept.times = grid
     return kept
 
@@ -99,9 +114,19 @@ def grade_changes(
         return None
     columns = np.repeat([1, -1], N_TIMES // 2)
     active = (signs[:, None] == columns).astype(float)
-    samples = white[:, None] * active.T if len(signs) else np.zeros((len(white), N_TIMES, 1))
+    samples = np.pad(white[:, None] * active.T, [(0, 0), (0, 0), (0, 2)])
     silent = np.zeros((N_TIMES, loci.places.shape[0]))
-    kept = _keep(solver, found, loci, samples, active, active * 2 / N_TIMES, silent, model_error)
+    kept = _keep(
+        solver,
+        found,
+        loci,
+        samples,
+        active,
+        active * 2 / N_TIMES,
+        silent,
+        np.full(N_TIMES, _WEAK),
+        model_error,
+    )
     kept.signs = columns
     return kept
 
@@ -123,9 +148,10 @@ def _keep(
     active: Array,
     power: Array,
     weak: Array,
+    energy: Array,
     model_error: float,
 ) -> PlaceEvidence:
-    """Join the maps' rows to those of the ``weak`` readings.
+    """Join the maps' rows to those of the ``weak`` readings, whose sources have some ``energy``.
 
     ``active`` and ``power`` are (n_maps, N_TIMES), and ``samples`` (rank, N_TIMES[, n]) has the
     whitened data at those times.
@@ -134,33 +160,38 @@ def _keep(
     rows = _map_rows(found.findings, loci, table.candidates)
     # The sources of one map do not exclude each other, as two maps do.
     strong = active[rows.owner] / np.maximum(active.sum(axis=0), 1)
-    near_edge = np.exp(-0.5 * np.log(rows.energy / _EDGE).clip(0) ** 2)
+    near_edge = np.exp(-0.5 * np.log(rows.energy / _CLEAR).clip(0) ** 2)
     faint = _FOUND_IF_WEAK * near_edge[:, None] * strong
     left = np.diag(1 - _FOUND_IF_WEAK * np.minimum(active.sum(axis=0), 1))
-    error = (
-        _place_error(table.candidates.with_error(model_error))
-        * np.r_[rows.energy, [_WEAK] * N_TIMES]
-    )
     samples = samples.reshape(*samples.shape[:2], -1)
-    is_spread = [
-        f.verdict.model.posterior.variances.background - f.search.map.ongoing
-        > f.verdict.model.posterior.variances.sources.sum()
-        for f in found.findings
-    ]
     return PlaceEvidence(
         times=np.zeros(N_TIMES),
         signs=np.zeros(N_TIMES),
         structures=solver.divisions.deep_structures,
         loci=loci.numbers,
+        prior=loci.prior.astype(np.float32),
         ratios=np.vstack([rows.ratios, weak]).clip(_NEVER).astype(np.float16),
         weights=np.array([np.vstack([faint, left]), np.vstack([strong, 0 * left])], np.float32),
         power=np.vstack([power[rows.owner], np.eye(N_TIMES)]).astype(np.float32),
-        shared=table.priors.shared * error / (1 + error),
+        shared=_shared(table, np.r_[rows.energy, energy], model_error),
         anatomy=table.priors.anatomy,
-        cortical_current=(loci.points @ _magnitudes(found, samples)).astype(np.float32),
+        moments=(1e9 * _moments(solver, loci, samples)).astype(np.float32),
         deep_power=_deep_power(solver, found, samples),
-        spread=active[np.flatnonzero(is_spread)].max(axis=0, initial=0),
     )
+
+
+def _energy(finding: Finding) -> float:
+    """Return the energy of a map beyond its noise, in units of that noise."""
+    model = finding.search.map
+    noise = 1 + model.ongoing * model.candidates.spectrum
+    return float((model.data**2 / noise).sum() - len(noise))
+
+
+def _is_artifact(finding: Finding) -> bool:
+    """Tell whether the strongest source of a map lies outside the brain."""
+    model = finding.verdict.model
+    kinds = finding.search.candidates.kind[list(model.sources)]
+    return len(kinds) > 0 and kinds[model.posterior.variances.sources.argmax()] == Kind.ARTIFACT
 
 
 def _map_rows(findings: list[Finding], loci: Loci, candidates: Candidates) -> _Rows:
@@ -169,7 +200,7 @@ def _map_rows(findings: list[Finding], loci: Loci, candidates: Candidates) -> _R
     A row's ratio for a candidate is its posterior over its prior. A deep source shares its row with
     the cortical source that it would replace, since only one of them can be true.
     """
-    prior = np.exp(candidates.log_prior + candidates.settings.source_odds)
+    prior = np.exp(candidates.log_prior)
     prior[candidates.is_deep] *= DEEP_ODDS
     ratios, owner, energy = [], [], []
     for index, finding in enumerate(findings):
@@ -182,14 +213,12 @@ def _map_rows(findings: list[Finding], loci: Loci, candidates: Candidates) -> _R
             if number:
                 others.append(np.zeros(len(prior)))
             (others[-1] if number else first)[case.places] = chance * case.probability
-        model = finding.search.map
-        noise = 1 + model.ongoing * candidates.spectrum
         for posterior in (first, *others):
             row = loci.places @ (posterior / prior)
             row[-1] = no_deep if posterior is first else 1
             ratios.append(np.log(row.clip(1e-30)))
             owner.append(index)
-            energy.append(max((model.data**2 / noise).sum() - len(noise), _WEAK))
+            energy.append(max(_energy(finding), _WEAK))
     shape = len(owner), loci.places.shape[0]
     return _Rows(np.reshape(ratios, shape), np.array(owner, int), np.array(energy))
 
@@ -215,19 +244,34 @@ def _by_contest(finding: Finding, model: Model) -> list[int]:
     return sorted(strength, key=lambda source: (source in stay, -strength[source]))
 
 
-def _place_error(candidates: Candidates) -> float:
-    """Return the share of a deep field's energy that the head's displacements change."""
-    fields = candidates.modes[candidates.is_deep, 0][::8].astype(float)
-    changes = candidates.head_operators[:N_SHIFTS] @ fields.T
-    return float((changes**2).sum() / (fields**2).sum())
+def _shared(table: CandidateTable, energy: Array, model_error: float) -> Array:
+    """Return ρ for sources of some energies: the share of their place's variance that people share.
+
+    That variance has three parts, each given as the energy by which it changes the field in one
+    direction: the noise, the head's error, and the scatter of people's true places.
+    """
+    priors, candidates = table.priors, table.candidates
+    fields = candidates.modes[candidates.is_deep, :3][::8].astype(float)
+    changes = np.einsum("aij,cmj->acmi", candidates.head_operators[:N_SHIFTS], fields)
+    shares = np.median((changes**2).sum(axis=(2, 3)) / (fields**2).sum(axis=(1, 2)), axis=1)
+    scatter = np.mean(
+        shares[:3] * (SCATTER / np.hypot(priors.position, priors.coregistration)) ** 2
+    )
+    relative = candidates.settings.head.relative
+    head = (shares.sum() / 3 + relative**2 / candidates.n_watched) * (model_error / relative) ** 2
+    return priors.shared * head / (head + scatter + 1 / energy)
 
 
-def _magnitudes(found: Selection, samples: Array) -> Array:
-    """Return the size (n_points, N_TIMES) of the whole estimate's moments, in Am."""
-    flat = samples.reshape(len(samples), -1)
-    parts = filter(None, (found, found.diffuse))
-    moments = np.asarray(sum(part.currents.T @ (part.filter @ flat) for part in parts))
-    return np.sqrt((moments.reshape(-1, 3, *samples.shape[1:]) ** 2).sum(axis=(1, 3)))
+def _moments(solver: CurrentSolver, loci: Loci, samples: Array) -> Array:
+    """Return the minimum-norm moments (n_cubes, 3, N_TIMES) in each cube of the cortex, in Am.
+
+    They are linear in the data, so that a response adds up over people and the noise does not.
+    Separate maps have no common sign, and count by their size.
+    """
+    modes = solver.modes.currents @ sparse.kron(loci.points.T, sparse.eye_array(3), format="csr")
+    moments = modes.T @ solver.minimum_norm() @ samples.reshape(len(samples), -1)
+    moments = moments.reshape(-1, 3, *samples.shape[1:])
+    return moments[..., 0] if samples.shape[2] == 1 else np.linalg.norm(moments, axis=3)
 
 
 def _deep_power(solver: CurrentSolver, found: Selection, samples: Array) -> Array:

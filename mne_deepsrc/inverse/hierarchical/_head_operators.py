@@ -23,12 +23,15 @@ _BY_AXIS = (1.5, 1.5, 1.0)
 _LEAST_SPREAD = 0.02
 
 
-def point_gain(points: Modes) -> Array:
-    """Return the fields (n, 3, rank) of dipoles along the head's axes, or the nearest they have."""
+def point_gain(points: Modes, least: float = 1e-3) -> Array:
+    """Return the fields (n, 3, rank) of dipoles along the head's axes, or the nearest they have.
+
+    A direction with less than ``least`` of the strongest one's moment is left out.
+    """
     entries = points.currents.tocoo()
     moments = np.zeros((entries.shape[0], 3))
     np.add.at(moments, (entries.row, entries.col % 3), entries.data)
-    return np.linalg.pinv(moments.reshape(len(points.fields), -1, 3), 1e-3) @ points.fields
+    return np.linalg.pinv(moments.reshape(len(points.fields), -1, 3), least) @ points.fields
 
 
 def make_head_operators(

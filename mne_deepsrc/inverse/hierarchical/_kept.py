@@ -25,6 +25,8 @@ class PlaceEvidence(Storable, kind="place evidence"):
     structures : list of str
     loci : array of int, shape (n_loci,)
         Numbers that mean the same part of the cortex in everyone; see ``_loci.py``.
+    prior : array, shape (n_loci,)
+        The share of each.
     ratios : array, shape (n_rows, n_structures + n_loci + 1)
         The log likelihood ratio for each structure, each locus, and the cortex in any form.
     weights : array, shape (2, n_rows, n_times)
@@ -35,26 +37,25 @@ class PlaceEvidence(Storable, kind="place evidence"):
         The share of the uncertainty of each row's place that others with such a head have too.
     anatomy : str
         As ``Head.anatomy``.
-    cortical_current : array, shape (n_loci, n_times)
-        The estimate's summed moments in each locus, in Am.
+    moments : array, shape (n_cubes, 3, n_times)
+        A minimum-norm estimate in the first loci, which are single cubes: in nAm along the axes of
+        the head frame.
     deep_power : array, shape (n_structures, n_times)
         The squared moment (A²m²) of a dipole in each structure, noise included.
-    spread : array, shape (n_times,)
-        How far a map that is mostly diffuse is active, from 0 to 1.
     """
 
     times: Array
     signs: Array
     structures: list[str]
     loci: Array
+    prior: Array
     ratios: Array
     weights: Array
     power: Array
     shared: Array
     anatomy: str
-    cortical_current: Array
+    moments: Array
     deep_power: Array
-    spread: Array
 
 
 @dataclass(repr=False, eq=False)
@@ -96,13 +97,13 @@ class GradedEvidence(Storable, kind="graded evidence"):
             signs=np.zeros(n_times),
             structures=self.structures,
             loci=-2 - self.regions,
+            prior=np.full(len(self.regions), 1 / len(self.regions)),
             ratios=against_own(logs, len(self.structures)),
             weights=np.array([np.eye(n_times)] * 2),
             power=np.eye(n_times),
             # Nothing says how strong these maps were, so they count as the strongest do.
             shared=np.full(n_times, 0.5),
             anatomy="unknown",
-            cortical_current=np.zeros((len(self.regions), n_times)),
+            moments=np.zeros((0, 3, n_times)),
             deep_power=np.zeros(self.deep.shape),
-            spread=np.zeros(n_times),
         )

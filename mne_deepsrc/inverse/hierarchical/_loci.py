@@ -21,7 +21,7 @@ from ._candidates import CandidateTable
 _SIDE, _ACROSS = 0.012, 24
 PAIRED, ARTIFACT = _ACROSS**3, -1
 # One functional area lies about this far (m) from its mean place in different people's MNI space.
-_SCATTER = 0.008
+SCATTER = 0.008
 # The centre of the template's cortex in MNI305, its standard deviations along the axes of the head
 # frame (m), and that frame's pitch.
 _CENTRE, _EXTENT, _PITCH = (0.0, -0.0197, 0.0164), (0.0346, 0.0405, 0.0277), 0.057
@@ -34,14 +34,17 @@ class Loci:
     Attributes
     ----------
     numbers : array of int, shape (n_loci,)
+    prior : array, shape (n_loci,)
+        Their shares of the prior.
     places : sparse array, shape (n_structures + n_loci + 1, n_candidates)
         The chance of each candidate, given a source in each structure, in each locus, and last
         anywhere but in the deep structures.
-    points : sparse array, shape (n_loci, n_points)
-        The locus of each point of the cortex.
+    points : sparse array, shape (n_cubes, n_points)
+        The cube of each point of the cortex. The cubes are the first loci.
     """
 
     numbers: Array
+    prior: Array
     places: sparse.csr_array
     points: sparse.csr_array
 
@@ -92,10 +95,18 @@ def find_loci(divisions: Divisions, table: CandidateTable) -> Loci:
         sparse.csr_array(np.array([kind == Kind.ARTIFACT, kind != Kind.DEEP])),
     ]
     places = sparse.vstack(blocks, format="csr") @ sparse.diags_array(prior)
+    # Each candidate deals its prior out among the loci that it is near.
+    near = sparse.vstack([*blocks[1:3], blocks[3][:1]], format="csr")
+    shares = near @ (prior / near.sum(axis=0).clip(1e-12))
     places = sparse.diags_array(1 / places.sum(axis=1).clip(1e-300)) @ places
     numbers = np.r_[cubes, PAIRED + paired, ARTIFACT]
-    shape = len(numbers), len(divisions.positions)
-    return Loci(numbers, places, sparse.csr_array((np.ones(len(cube)), (cube, cortex)), shape))
+    shape = len(cubes), len(divisions.positions)
+    return Loci(
+        numbers,
+        shares / shares.sum(),
+        places,
+        sparse.csr_array((np.ones(len(cube)), (cube, cortex)), shape),
+    )
 
 
 def _nearness(loci: Array, mni: Array, rows: Array, n_candidates: int) -> sparse.csr_array:
@@ -104,7 +115,7 @@ def _nearness(loci: Array, mni: Array, rows: Array, n_candidates: int) -> sparse
         return sparse.csr_array((len(loci), n_candidates))
     ranks = np.arange(min(len(rows), 48)) + 1  # these reach to over two standard deviations
     gaps, nearest = KDTree(mni).query(centre_of(loci), ranks)
-    values = np.exp(-0.5 * (gaps**2 - gaps[:, :1] ** 2) / _SCATTER**2)
+    values = np.exp(-0.5 * (gaps**2 - gaps[:, :1] ** 2) / SCATTER**2)
     owner = np.arange(len(loci)).repeat(len(ranks))
     return sparse.csr_array(
         (values.ravel(), (owner, rows[nearest.ravel()])), (len(loci), n_candidates)

@@ -10,6 +10,7 @@ from ..._utils.heads import forward_of
 from ..._utils.typing import Array, Verbose
 from ...solvers._pursuit import minimum_norm, ridge_for
 from ..common._prepare import check_evoked
+from ..common._screening import without_dead
 from ._calls import cortical_patches, get_operator
 from ._fit import HierarchicalFit
 from ._operator import HierarchicalOperator, operator_parts
@@ -81,6 +82,8 @@ def apply_reduced_minimum_norm(
     check_evoked(evoked)
     check_patch_strength(patch_strength)
     check_option("pick_ori", pick_ori, (None, "normal", "vector"))
+    if not isinstance(fwd, HierarchicalOperator):
+        evoked = without_dead(evoked)
     op = get_operator(evoked.info, fwd, noise_cov, rank)
     lambda2 = check_lambda2(lambda2, op)
     parts = operator_parts(op)

@@ -167,6 +167,7 @@ def make_solver(
         op._whitener,
         op._artifacts,
         settings,
+        op._modes,
         op._deep_points,
         priors_of(op),
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._utils.typing import Array
 from ...source_space._places import structure_label
-from ._table import reading_order
+from ._table import credible, reading_order
 
 NOT_SPARSE = (
     "The activity is too widespread to be told apart, so a deep source could be hidden in it. Try "
@@ -18,12 +18,12 @@ NO_CORTEX = (
 )
 # A structure with this probability is worth naming, though it is not in the estimate.
 _WORTH_NAMING = 0.1
-# Within two or three times the usual error of coregistration (m), two tissues can trade places.
-_CLOSE = 0.005
+# Diffuse activity is given a place when it is this much of the estimate, in percent.
+_WORTH_PLACING = 25
 _DOUBTS = dict(
     anatomy=(
-        "the head model is too far off to tell it from the cortex. The person's own MRI or a "
-        "better coregistration may settle it"
+        "the error of the head could have moved it there from the cortex. The person's own MRI, "
+        "digitised electrodes or MEG may settle it"
     ),
     noise=(
         "it hardly stands out of the ongoing activity that the covariance left out. A full "
@@ -36,12 +36,11 @@ _DOUBTS = dict(
 class Account:
     """What there is to say of a fit. The names are those of its attributes.
 
-    ``table`` has the columns of its sources. ``gaps`` has the distance to the cortex, in m, of
-    each of its deep rows.
+    ``table`` has the columns of its sources. ``strengths`` words each one's current, for a
+    rhythm, which has no peak time.
     """
 
     table: dict[str, Array]
-    gaps: dict[int, float]
     method: str
     gof: float
     background: float | None
@@ -55,15 +54,16 @@ class Account:
     deep_threshold: float | None
     detectable_current: dict[str, float]
     structure_probability: dict[str, float]
-    credible_structures: list[str]
-    n_credible: int
+    places: dict[int, dict[str, float]]
+    spread: dict | None
     withheld: dict[str, str]
     assumptions: list[str]
+    strengths: list[str] | None = None
 
 
 def summarise(account: Account) -> str:
     """Return the sources, one to a line, then the verdict on deep activity and the assumptions."""
-    lines = _sources(account)
+    lines = _sources(account) + _spread(account)
     lines += [
         f"{share:.2g}% of the data look like the {name}, and are left out of the estimate."
         for name, share in account.artifacts.items()
@@ -107,11 +107,25 @@ def _sources(account: Account) -> list[str]:
             format_time(table[column][row]) for column in ("peak_time_s", "onset_s", "offset_s")
         )
         span = f" (from {onset} to {offset} ms)" if offset != onset else ""
-        lines.append(
-            f"  {table['label'][row]} at {place}: "
-            f"{table['peak_nAm'][row]:.3g} nAm at {peak} ms{span}"
-        )
+        strength = f"{table['peak_nAm'][row]:.3g} nAm at {peak} ms{span}"
+        if account.strengths is not None:
+            strength = account.strengths[row]
+        lines.append(f"  {table['label'][row]} at {place}: {strength}")
     return lines
+
+
+def _spread(account: Account) -> list[str]:
+    """Say where and when diffuse activity is strongest, if it is much of the estimate."""
+    if not account.spread or not account.spread["labels"] or account.gof <= 0:
+        return []
+    if (account.background or 0) < _WORTH_PLACING:
+        return []
+    places = " and the ".join(label[0].lower() + label[1:] for label in account.spread["labels"])
+    onset, peak, offset = map(format_time, account.spread["times"])
+    when = f" at {peak} ms" + f" (from {onset} to {offset} ms)" * (onset != offset)
+    return [
+        f"The spread activity is strongest in the {places}{when * (account.strengths is None)}."
+    ]
 
 
 def _verdict(account: Account) -> list[str]:
@@ -137,23 +151,18 @@ def _verdict(account: Account) -> list[str]:
             f"No deep source: the cortex alone is not clearly worse ({evidence}). A weak deep "
             "source can still be missed."
         ]
-    probability = account.structure_probability
-    names = sorted(account.credible_structures, key=probability.__getitem__, reverse=True)
-    places = ", ".join(f"{name} ({probability[name]:.0%})" for name in names)
-    lines = [
-        f"The cortex alone explains the data clearly worse ({evidence}).",
-        f"The 95% credible set has {account.n_credible} of the divisions, in: {places}.",
-    ]
+    lines = [f"The cortex alone explains the data clearly worse ({evidence})."]
+    named = set()
+    for shares in account.places.values():
+        names = credible(shares)
+        named.update(names)
+        places = ", ".join(f"{structure_label(name).lower()} {shares[name]:.0%}" for name in names)
+        if len(names) > 1:
+            lines.append(f"The data cannot tell these places of one source apart: {places}.")
     lines += [
-        f"{name} may be active as well ({share:.0%})."
-        for name, share in probability.items()
-        if name not in names and share >= _WORTH_NAMING
-    ]
-    lines += [
-        f"Caution: the source in {account.table['structure'][row]} is {1000 * gap:.0f} mm from "
-        "the cortex, so a small error of coregistration could have moved it across."
-        for row, gap in account.gaps.items()
-        if gap < _CLOSE
+        f"The {structure_label(name).lower()} may be active as well ({share:.0%})."
+        for name, share in account.structure_probability.items()
+        if name not in named and share >= _WORTH_NAMING
     ]
     if account.cortex_given:
         lines.append("Only the cortex that you gave was compared with.")

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from ..._utils.typing import Array
+from ...solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
 from ...source_space._places import Atlas, region_of, structure_label
 from ._model import FitModel
 
-# A place is named alone when it has this much of the probability.
-_SURE = 0.9
+# Spread activity is named by this share of a hemisphere's points, those with the most power.
+_STRONGEST = 0.05
 # A source is active while its current is above this share of its peak. The fractional-peak onset is
 # usual for evoked responses, and a quarter stays clear of a weak source's noise.
 _ACTIVE_SHARE = 0.25
@@ -57,6 +58,39 @@ def describe_sources(
     )
 
 
+def describe_spread(model: FitModel, times: Array, atlas: Atlas) -> dict[str, Any] | None:
+    """Return when the diffuse activity peaks, and where it is then strongest on each side.
+
+    A side with under half of the other's power is left out.
+    """
+    if (diffuse := model.diffuse) is None:
+        return None
+    course = np.linalg.norm(diffuse.fields.T @ diffuse.amplitudes, axis=0)
+    power = ((diffuse.currents @ diffuse.amplitudes[:, course.argmax()]) ** 2).sum(axis=1)
+    divisions = model.divisions
+    space = np.repeat(model.layout.names, [len(own) for own in divisions.vertices])[diffuse.points]
+    sides = {}
+    for hemi in set(space.tolist()) & {"lh", "rh"}:
+        own = np.flatnonzero(space == hemi)
+        own = own[np.argsort(-power[own])[: 1 + int(_STRONGEST * len(own))]]
+        points = diffuse.points[own]
+        vertices = np.concatenate(divisions.vertices)[points]
+        name = atlas.name_gyrus(hemi, vertices, divisions.positions[points], power[own])
+        sides[name] = power[own].sum()
+    ranked = sorted(sides, key=lambda name: (-sides[name], name))
+    onset, offset = times[list(active_span(course))].tolist()
+    return dict(
+        labels=[name for name in ranked if 2 * sides[name] >= sides[ranked[0]]],
+        times=(onset, float(times[course.argmax()]), offset),
+    )
+
+
+def credible(shares: dict[str, float]) -> list[str]:
+    """Return the fewest structures that share 95% of a source's probability, likeliest first."""
+    names = list(shares)
+    return [names[n] for n in credible_set(np.array(list(shares.values())), CREDIBLE_LEVEL)]
+
+
 def reading_order(table: dict[str, Any]) -> Array:
     """Return a table's rows as the summary and the figures list them: cortex first, early first."""
     return np.lexsort((table["peak_time_s"], table["deep"]))
@@ -80,27 +114,16 @@ def _label(
 
 
 def name_place(shares: dict[str, float]) -> str:
-    """Name a deep source's place as closely as its probability in each structure allows."""
-    regions: dict[str, dict[str, float]] = defaultdict(dict)
-    for name, share in shares.items():
-        regions[region_of(name)][name] = share
-    names: list[str] = []
-    covered = 0.0
-    for region, parts in sorted(regions.items(), key=lambda item: -sum(item[1].values())):
-        likeliest = max(parts, key=parts.__getitem__)
-        if parts[likeliest] >= _SURE:
-            return structure_label(likeliest)
-        total = sum(parts.values())
-        sides = {
-            side: sum(p for n, p in parts.items() if n.startswith(side))
-            for side in ("Left", "Right")
-        }
-        side = max(sides, key=sides.__getitem__)
-        one_sided = sides[side] >= _SURE * total and region != structure_label(likeliest)
-        names.append(f"{side.lower()} {region}" if one_sided else region)
-        covered += total
-        if covered >= _SURE:
-            break
+    """Name a deep source by its credible structures, or by their regions if there are several."""
+    regions: dict[str, list[str]] = defaultdict(list)
+    for name in credible(shares):
+        regions[region_of(name)].append(structure_label(name))
+    names = []
+    for region, labels in regions.items():
+        sides = {label.split()[0] for label in labels}
+        name = f"{sides.pop()} {region}" if sides in ({"Left"}, {"Right"}) else region
+        name = labels[0] if len(labels) == 1 else name
+        names.append(name[0].lower() + name[1:])
     text = " or nearby ".join([names[0], " or ".join(names[1:])]) if len(names) > 1 else names[0]
     return text[0].upper() + text[1:]
 

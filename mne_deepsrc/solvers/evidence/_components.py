@@ -250,7 +250,9 @@ def _noise_level(maps: Array, shape: Array, n_watched: int, settings: Settings) 
         return np.ones(len(maps))
     leak = (settings.quiet_energy + settings.head.relative**2) * ((maps * shape) ** 2).sum(axis=1)
     variance = ((maps[:, n_watched:] ** 2).sum(axis=1) - leak) / n_quiet
-    return np.sqrt(np.maximum(variance / (1 + np.sqrt(2 / n_quiet)), 1))
+    excess = np.maximum(variance / (1 + np.sqrt(2 / n_quiet)) - 1, 0)
+    # Those directions show only the white noise, which may be the lesser part in the others.
+    return np.sqrt(1 + excess * np.mean(shape[:n_watched] ** -2))
 
 
 def _smooth(values: Array, settings: Settings) -> Array:

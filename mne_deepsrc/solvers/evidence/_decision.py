@@ -23,7 +23,8 @@ def decide(
     if not findings:
         return [], {}
     peaks = _peak_over_ongoing(np.array([finding.mixture for finding in findings]), components)
-    decided, withheld = [], {}
+    decided = []
+    withheld: dict[DeepCase, str] = {}
     for finding, peak in zip(findings, peaks):
         search, cases = finding.search, []
         for case in finding.verdict.cases:

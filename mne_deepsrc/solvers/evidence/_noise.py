@@ -30,13 +30,16 @@ class Noise:
         """Return the factor by which each cosine of the window has more noise than the baseline.
 
         A baseline shows nothing slower than itself. Below that, the power of ongoing activity goes
-        on rising as 1/f. The window's mean differs from the baseline's by periods of about π lags.
+        on rising as 1/f. The window's mean differs from the baseline's by periods of about π lags,
+        and by the noise of the baseline's own mean.
         """
         if not self.n_baseline:
             return np.ones(n_times)
         periods = np.r_[np.pi * self.lag, 2 * n_times / np.arange(1, n_times)]
         share = np.mean(self.ongoing * spectrum / (1 + self.ongoing * spectrum))
-        return 1 + share * (periods / self.n_baseline - 1).clip(0)
+        factors = 1 + share * (periods / self.n_baseline - 1).clip(0)
+        factors[0] += n_times / self.n_baseline
+        return factors
 
     def within(self, rank: int) -> "Noise":
         """Return this noise with no more than a variance of 1 for each of ``rank`` directions."""

@@ -10,6 +10,7 @@ from ._likelihood import MapModel, Posterior, Variances
 
 # Sources that move in turn have come to rest after so many rounds.
 _MOVE_ROUNDS = 3
+_TAKEN_OVER = 0.9
 #: A verdict sums over so many shortlists of places. Those further down add under 0.1 to it.
 THOROUGH = 8
 
@@ -61,6 +62,9 @@ class Search:
         kept = [n for n, other in enumerate(model.sources) if other != source]
         variances = model.posterior.variances
         sources = tuple(model.sources[n] for n in kept)
+        if not model.sources:  # a first source takes over most of what was put down to diffuse
+            spare = max(variances.background - self.map.ongoing, 0)
+            variances = replace(variances, background=variances.background - _TAKEN_OVER * spare)
         return sources, replace(variances, sources=variances.sources[kept])
 
     def scan(self, model: Model, source: int | None, *, deep: bool, far: int = 1) -> Scan:
@@ -74,7 +78,9 @@ class Search:
         sources, variances = self.rest(model, source)
         modes = self.candidates.modes[list(sources)]
         # A new source must be about as strong as what is now put down to background and noise.
-        guess = variances.background + variances.white * self.candidates.n_watched / 4
+        guess = (
+            model.posterior.variances.background + variances.white * self.candidates.n_watched / 4
+        )
         rows = np.empty(0, int)
         if source is not None:
             guess = model.posterior.variances.sources[model.sources.index(source)]

@@ -41,6 +41,9 @@ class Settings:
     # Active cortex is mostly coherent, so a uniform current is expected at this multiple of a focal
     # one. Both weights give about the most evidence to simulated patches of up to 700 mm².
     uniform_weight: float = 2.0
+    # Both sides of a pair mostly carry mirrored currents, as the auditory cortices do. With this
+    # correlation, their difference is a third of their sum.
+    mirror_correlation: float = 0.8
     # The area (m²) of the largest sheet of uniform current, which is about half a lobe. The
     # smallest has a fifth of it, like a finest patch with its neighbours.
     largest_sheet: float = 0.005

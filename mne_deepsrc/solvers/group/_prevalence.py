@@ -17,6 +17,8 @@ from ._readings import DEEP_ODDS
 #: The prevalences that are summed over, with a flat prior, and the few that are scanned.
 PREVALENCE = (np.arange(50) + 0.5) / 50
 _SCANNED = np.array([0.1, 0.3, 0.55, 0.75, 0.95], np.float32)
+# The share of the cortex's prior for a pattern that people share but that is no focal source.
+_ANY_FORM = 0.25
 # A group with more sources than this has activity that is better called spread.
 _MOST_SOURCES = 8
 
@@ -67,19 +69,20 @@ class Source:
     people: People
 
 
-def find_sources(people: People) -> list[Source]:
-    """Accept the best supported source, take its rows from the data, and go on."""
-    n_deep, n_places = people.n_structures, people.ratios.shape[2]
-    # The cortex in any form has half of the cortex's prior, and its loci share the other half.
-    log_prior = np.full(n_places, -np.log(2 * max(n_places - n_deep - 1, 1)))
-    log_prior[:n_deep], log_prior[-1] = np.log(DEEP_ODDS / n_deep), -np.log(2)
-    places = np.arange(n_places - 1)
+def find_sources(people: People, loci_prior: Array) -> list[Source]:
+    """Accept the best supported source, take its rows from the data, and go on.
+
+    ``loci_prior`` has the share of each locus of the cortex.
+    """
+    deep_prior = np.full(people.n_structures, DEEP_ODDS / people.n_structures)
+    log_prior = np.log(np.r_[deep_prior, (1 - _ANY_FORM) * loci_prior.clip(1e-12)])
+    n_deep, places = people.n_structures, np.arange(len(log_prior))
     sources: list[Source] = []
     while len(sources) < _MOST_SOURCES:
         scan = _scan(people.weights @ people.ratios[..., places])
         scores = scan + log_prior[places] - np.log(len(scan))
         timing, column = np.unravel_index(scores.argmax(), scores.shape)
-        rest = _without(people, int(timing), places[column])
+        rest = _without(people, int(timing), int(places[column]))
         factors, place = _place(people, rest, int(timing), log_prior)
         log_odds = float(special.logsumexp(scores))
         sources.append(Source(log_odds, factors, place, int(timing), people))
@@ -134,15 +137,16 @@ def _place(people: People, rest: People, timing: int, log_prior: Array) -> tuple
     n_deep = people.n_structures
     ratios, left = ((p.weights[:, timing, None] @ p.ratios)[:, 0] for p in (people, rest))
     # What a place keeps without this source's rows is the evidence for another source.
-    logs = weigh_prevalence(ratios)[0] - weigh_prevalence(left)[0].clip(0)
-    best = int((logs + log_prior)[:-1].argmax())
-    # People who share a pattern of the cortex are as alike as those who share a structure. So the
-    # cortex in any form gets the same credit for that, and differs only in how well it fits.
-    deep = int(logs[:n_deep].argmax())
+    logs_before = weigh_prevalence(ratios)[0]
+    logs = logs_before - weigh_prevalence(left)[0].clip(0)
+    best = int((logs[:-1] + log_prior).argmax())
+    # People who share a pattern of the cortex are as alike as those who share a structure. So each
+    # structure has a cortical twin, which differs from it only in how well the cortex fits.
     lead = ratios[:, :n_deep].mean(axis=1) / ratios[:, -1].clip(1e-30)
-    logs[-1] = weigh_prevalence(ratios[:, deep] / lead.clip(1e-30))[0]
+    twins = weigh_prevalence(ratios[:, :n_deep] / lead.clip(1e-6, 1e6)[:, None])[0]
+    twins = twins - (logs_before - logs)[:n_deep]
     rows = row_shares(people, timing, best)
-    shared = (rows * people.shared).sum()
-    logs = logs / (1 + shared * (1 - 1 / max(rows.sum(), 1)))
-    cortex = special.logsumexp((logs + log_prior)[n_deep:])
-    return logs[:n_deep] - cortex, special.softmax(logs + log_prior)
+    weight = 1 / (1 + (rows * people.shared).sum() * (1 - 1 / max(rows.sum(), 1)))
+    any_form = special.logsumexp(weight * twins, b=_ANY_FORM / n_deep)
+    scores = np.r_[weight * logs[:-1] + log_prior, any_form]
+    return weight * logs[:n_deep] - special.logsumexp(scores[n_deep:]), special.softmax(scores)

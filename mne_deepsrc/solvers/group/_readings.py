@@ -9,36 +9,32 @@ from numpy import ndarray as Array
 from scipy import special
 
 from ..evidence._candidates import Candidates
-from ..evidence._screen import SCREENED_DIRECTIONS, inverse_cholesky
+from ..evidence._screen import SCREENED_DIRECTIONS
 
 #: The prior odds of a deep source against a cortical one, which the default threshold stands for.
 DEEP_ODDS = float(np.exp(-3))
 # A source's energy over the noise of one direction. Under the first it leaves no trace in one
-# person, and over the last it stands out as a map.
-_STRENGTHS = (12.0, 45.0)
+# person, and over the last it is a clear map.
+_STRENGTHS = (12.0, 45.0, 170.0)
 # The chance that a person has weak activity of their own at any one time.
 _OWN_ACTIVITY = 0.2
 # A reading is taken to hold at least this share of the mean noise. A filter's stopband holds less,
 # and there the rounding of a strong source would pass for signal.
 _LEAST_NOISE = 0.1
-# The fields that are left out get this variance, which is as good as infinite beside 1.
-_LEFT_OUT = 1e3
 
 
 def reading_evidence(
-    candidates: Candidates, readings: Array, removed: Array, ongoing: float
+    candidates: Candidates, readings: Array, ongoing: float
 ) -> tuple[Array, Array]:
     """Return log likelihood ratios against noise: (n_readings, n_candidates), and for diffuse.
 
-    ``readings`` is (n_readings, n_directions), and the rows of ``removed`` are left out of them.
+    ``readings`` is (n_readings, n_directions), with a mean noise of 1 beside what is ``ongoing``.
     """
     ongoing = 2.0 ** round(np.log2(max(ongoing, 0.01)))  # as the screen rounds it
     spectrum = candidates.spectrum[:SCREENED_DIRECTIONS]
-    readings, removed = readings[:, : len(spectrum)], removed[:, : len(spectrum)]
+    readings, freedom = readings[:, : len(spectrum)], len(spectrum)
     noise = 1 + ongoing * spectrum
-    removed = removed * np.sqrt(_LEFT_OUT / (removed**2 / noise).sum(axis=1, keepdims=True))
-    freedom = max(len(spectrum) - len(removed), 1)
-    energy, log_determinant = _gaussian_terms(readings, noise, removed)
+    energy = readings**2 @ (1 / noise)
     floor = np.maximum(energy, _LEAST_NOISE * freedom)
 
     def log_ratio(explained: Array, cost: Array | float) -> Array:
@@ -51,20 +47,12 @@ def reading_evidence(
         np.array(_STRENGTHS) * spectrum.sum() / (spectrum / noise).sum()
     ):
         for screen in candidates.screens.values():
-            terms = screen.terms(readings, removed, ongoing, variance)
+            terms = screen.terms(readings, readings[:0], ongoing, variance)
             focal[row][:, screen.rows] = log_ratio(*terms)
-        left, wider = _gaussian_terms(readings, noise + variance * spectrum, removed)
-        diffuse.append(log_ratio(energy - left, wider - log_determinant))
+        wider = noise + variance * spectrum
+        diffuse.append(log_ratio(energy - readings**2 @ (1 / wider), np.log(wider / noise).sum()))
     mean = np.log(len(_STRENGTHS))
     return np.logaddexp.reduce(focal) - mean, np.logaddexp.reduce(diffuse) - mean
-
-
-def _gaussian_terms(maps: Array, variance: Array, fields: Array) -> tuple[Array, float]:
-    """Return each map's Mahalanobis energy and the log determinant, for diagonal plus low rank."""
-    weighted = fields / variance
-    root = inverse_cholesky(weighted @ fields.T)
-    energy = (maps**2 / variance).sum(axis=1) - ((root @ weighted @ maps.T) ** 2).sum(axis=0)
-    return energy, float(np.log(variance).sum() - 2 * np.log(root.diagonal()).sum())
 
 
 def against_own(logs: Array, n_structures: int) -> Array:

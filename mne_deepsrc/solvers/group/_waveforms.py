@@ -9,7 +9,7 @@ from numpy import ndarray as Array
 #: The window is reported at this many times.
 N_TIMES = 32
 # The widths of the waveforms, as shares of the window. The narrowest is a plain bump.
-_WIDTHS = (1 / 5, 1 / 10, 1 / 20, 1 / 45)
+_WIDTHS = (1 / 10, 1 / 20, 1 / 45)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,7 @@ from .toy import (
 )
 
 seeds = st.integers(0, 2**16)
+DEPTH = np.ones(2)
 
 
 def search_of(candidates, data):
@@ -56,7 +57,7 @@ def random_problem(seed):
 def test_the_likelihood_is_gaussian_and_the_amplitudes_are_its_posterior_mean(seed):
     candidates, model = random_problem(seed)
     modes = candidates.modes[:2].astype(float)
-    posterior = model.fit(modes, replace(model.no_sources(), sources=np.full(2, 100.0)))
+    posterior = model.fit(modes, replace(model.no_sources(), sources=np.full(2, 100.0)), DEPTH)
     variances = posterior.variances
     assert posterior.log_likelihood == pytest.approx(log_density(model, modes, variances))
     # The posterior mean is the ridge regression with these variances.
@@ -72,10 +73,10 @@ def test_the_likelihood_is_gaussian_and_the_amplitudes_are_its_posterior_mean(se
 def test_the_updates_converge_to_a_general_optimisers_maximum(seed):
     candidates, model = random_problem(seed)
     modes, head = candidates.modes[:2].astype(float), np.empty((0, RANK))
-    posterior = model.fit(modes, replace(model.no_sources(), sources=np.full(2, 100.0)))
+    posterior = model.fit(modes, replace(model.no_sources(), sources=np.full(2, 100.0)), DEPTH)
     # A fit stops early where s and b trade off, as with this flat spectrum, so it is continued.
     for _ in range(100):
-        posterior = model.fit(modes, posterior.variances)
+        posterior = model.fit(modes, posterior.variances, DEPTH)
 
     def loss(logs):
         white, background, *sources = np.exp(logs)
@@ -108,7 +109,7 @@ def test_the_bayes_factor_is_the_sum_over_all_single_sources(seed):
     rng = np.random.default_rng(seed)
     candidates = random_candidates(rng)
     search = search_of(candidates, 9 * field_of(rng, candidates, DEEP) + rng.normal(size=RANK))
-    (case, *_) = weigh(search, search.empty, 0).cases
+    (case, *_) = weigh(search, search.empty).cases
     exhaustive = search_of(candidates, search.map.data)
     start = replace(exhaustive.empty.posterior.variances, sources=np.array([80.0]))
     scores = np.array([exhaustive.model((row,), start).score for row in range(len(KINDS))])
@@ -123,7 +124,7 @@ def test_the_sources_of_a_map_are_found(active):
     candidates = random_candidates(rng)
     data = sum(30 * field_of(rng, candidates, row) for row in active) + rng.normal(size=RANK)
     search = search_of(candidates, data)
-    assert sorted(weigh(search, search.empty, 3).model.sources) == active
+    assert sorted(weigh(search, search.empty).model.sources) == active
 
 
 def test_diffuse_activity_seldom_passes_for_a_deep_source():
@@ -132,14 +133,14 @@ def test_diffuse_activity_seldom_passes_for_a_deep_source():
     candidates, passed = random_candidates(rng), 0
     for _ in range(40):
         search = search_of(candidates, rng.normal(size=RANK) * np.sqrt(1 + 900 * SPECTRUM))
-        passed += weigh(search, search.empty, 3).cases[0].log_bayes_factor > 3
+        passed += weigh(search, search.empty).cases[0].log_bayes_factor > 3
     assert passed <= 2
 
 
 def findings_of(candidates, data):
     components = find_components(data, Noise(), SPECTRUM, RANK, SETTINGS)
     allowed = np.ones(len(KINDS), bool)
-    return components, Unmixing(candidates, components, allowed, 0.05, 3).run()
+    return components, Unmixing(candidates, components, allowed, 0.05).run()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -29,6 +29,7 @@ def random_candidates(rng):
         structure=np.where(KINDS == Kind.DEEP, rows.astype(str), ""),
         log_prior=np.full(len(KINDS), -5.0),
         near=rows[:, None],
+        depth=np.ones(len(KINDS)),
         spectrum=SPECTRUM,
         n_watched=RANK,
         head_operators=np.empty((0, RANK, RANK)),
