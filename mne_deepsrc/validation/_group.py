@@ -105,4 +105,4 @@ def _refit(people: dict[str, Person]) -> tuple[float, list[str]]:
     """Return some people's evidence, and the credible places of the deep sources that it names."""
     with warnings.catch_warnings(action="ignore"):  # the whole group has given them already
         group = pool_people(people)
-    return _evidence(group), group.credible_structures
+    return _evidence(group), group.credible_structures if group.deep_structures else []

@@ -12,7 +12,7 @@ from .._utils.typing import Array
 from ..group._contrast_result import Contrast
 from ..group._evidence import GroupEvidence, one_structure
 from ..study._result import StudyResult
-from ._common import DEEP_COLOR, finish, get_axes, structure_label
+from ._common import DEEP_COLOR, finish, get_axes, literal, structure_label
 
 # The colours reach a likelihood ratio of 150 at least, so that weak evidence stays pale.
 _COLOR_LIMIT = 5.0
@@ -131,6 +131,16 @@ def _draw_group(group: GroupEvidence, structure: str, axes: Sequence[Axes]) -> N
     overall.set_title("Black: found alone", fontsize="small")
 
 
+def contrast_title(contrast: Contrast) -> str:
+    """Return what kind of test a contrast is."""
+    return "Contrast" if contrast.variable is None else "Regression"
+
+
+def effect_unit(contrast: Contrast) -> str:
+    """Return the unit in which a contrast's effects are shown. A regression's are slopes."""
+    return "nAm" if contrast.variable is None else f"nAm per unit of {contrast.variable}"
+
+
 def draw_contrast(contrast: Contrast, structure: str) -> Figure:
     """Draw each person's effect in a structure, their mean, and the clusters that pass the test."""
     figure, (ax,) = get_axes(None, (1, 1), (7.5, 3.0))
@@ -145,7 +155,7 @@ def draw_contrast(contrast: Contrast, structure: str) -> Figure:
         if name == structure and p_value <= contrast.alpha:
             label = f"Corrected p = {p_value:.2g}"
             ax.axvspan(1000 * start, 1000 * end, color=DEEP_COLOR, alpha=0.12, lw=0, label=label)
-    ax.set(xlabel="Time (ms)", ylabel="Effect on the current (nAm)")
+    ax.set(xlabel="Time (ms)", ylabel=literal(f"Effect on the current\n({effect_unit(contrast)})"))
     ax.set_title(structure_label(structure), fontsize="medium", parse_math=False)
     ax.margins(x=0)
     ax.spines[["top", "right"]].set_visible(False)

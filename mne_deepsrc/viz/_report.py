@@ -32,7 +32,7 @@ from ._dipole import plot_dipole_ellipsoids
 from ._dipole_3d import plot_dipole_ellipsoids_3d
 from ._estimate import draw_slices, make_slices, plot_estimate
 from ._evidence import plot_evidence
-from ._group import draw_contrast, plot_group_evidence, pool_study
+from ._group import contrast_title, draw_contrast, plot_group_evidence, pool_study
 from ._model_comparison import plot_model_comparison
 from ._resolution import plot_detection_limits, plot_resolution
 from ._scene import ESTIMATES, MAX_COURSES, anatomy_folder, make_scene, with_anatomy
@@ -137,7 +137,7 @@ def add_to_report(
     elif isinstance(result, GroupEvidence):
         name, parts = "Group", chain(view({}), _group(result))
     elif isinstance(result, Contrast):
-        name, parts = "Contrast", chain(view({}), _contrast(result))
+        name, parts = contrast_title(result), chain(view({}), _contrast(result))
     elif isinstance(result, StudyResult):
         groups = pool_study(result)
         name, parts = "Study", chain(view(groups), _study(result, groups))

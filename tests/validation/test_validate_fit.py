@@ -49,16 +49,21 @@ def test_the_stated_current_divides_found_from_missed(scene, check):
         assert (THALAMUS in ds.localize(epochs, fwd=scene.fwd).deep_structures) == is_found
 
 
-def test_a_source_that_rests_on_few_sensors_shows(scene):
-    """Only the sensors over a weak source see it, so it goes with them and with no others."""
-    wave = 10 * np.exp(-(((np.arange(80) - 50) / 4) ** 2))
-    rng = np.random.default_rng(0)
-    data = 1e-13 * rng.normal(size=(40, 48, 80)) + 1e-9 * np.outer(scene.fields["left"], wave)
-    epochs = mne.EpochsArray(data, scene.info, tmin=-0.15)
-    check = ds.validate_fit(ds.localize(epochs, fwd=scene.fwd), epochs, **QUICK)
-    assert check.survived["without the right back"].tolist() == [True]
-    assert check.survived["without the left side"].tolist() == [False]
-    assert "is lost without the left side" in check.summary()
+def test_a_refit_does_not_see_the_sensors_that_it_leaves_out(scene):
+    """One loose sensor over the left ear changes every refit but that without the left side."""
+    evoked = tiny.simulate(tiny.DEEP[THALAMUS][1])
+    op = ds.make_hierarchical_operator(scene.info, scene.fwd, tiny.make_sensors()[1])
+    loose = evoked.copy()
+    leftmost = np.argmin([ch["loc"][0] for ch in scene.info["chs"]])
+    loose.data[leftmost] += 2e-13 * np.exp(-(((loose.times - 0.05) / 0.02) ** 2))
+    clean, spoilt = (
+        ds.validate_fit(
+            ds.fit_hierarchical_sp(own, op, tmin=0), own, **QUICK
+        ).refit_log_bayes_factor
+        for own in (evoked, loose)
+    )
+    same = [name for name in clean if abs(clean[name] - spoilt[name]) < 1e-3]
+    assert same == ["without the left side"]
 
 
 @pytest.mark.parametrize(("ceiling", "is_finite"), [(1.0, True), (0.4, False)])
@@ -159,7 +164,7 @@ def test_rhythms(scene, tmp_path):
     steady = ds.validate_fit(fit, epochs, n_draws=19, structures="thalamus")
     assert steady.log_bayes_factor == pytest.approx(fit.log_bayes_factor, abs=1e-3)
     for check in band, steady:
-        assert check.p_value == 0.05 and check.survived["odd trials"].all()
+        assert check.p_value == 0.05 and check.survived["odd trials"][check.is_deep].all()
         assert 0.5e-9 < check.detectable_current[THALAMUS] < 40e-9
 
     fit.save(tmp_path / "fit.h5")

@@ -128,6 +128,13 @@ def test_a_group_is_placed_through_the_talairach_transform(format_v1, person_dir
     assert_allclose(deep["pos"], (-12, -22, -18), atol=2)
 
 
+def test_a_regression_is_shown_as_a_slope(format_v1, tiny_template):
+    contrast = ds.read_contrast(format_v1 / "contrast.h5")
+    contrast.variable = "age"
+    (page,) = read_pages(ds.viz.view_estimate(contrast))
+    assert (page["title"], page["unit"]) == ("Regression", "nAm per unit of age")
+
+
 def test_reports_of_groups_contrasts_and_studies(format_v1, tiny_template, tmp_path):
     group = ds.read_group_evidence(format_v1 / "group-evidence.h5")
     contrast = ds.read_contrast(format_v1 / "contrast.h5")
