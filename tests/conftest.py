@@ -10,6 +10,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import mne_deepsrc as ds
+from mne_deepsrc.head._error import ANATOMY_KEY
 
 from . import tiny_head as tiny
 
@@ -110,7 +111,10 @@ def hierarchy(subject, subjects_dir):
 
 @pytest.fixture(scope="session")
 def division_forward(info, hierarchy, bem):
-    return ds.make_division_forward(info, "fsaverage", hierarchy, bem)
+    """The template is the simulated people's own head, and so has the priors of one."""
+    fwd = ds.make_division_forward(info, "fsaverage", hierarchy, bem)
+    fwd[ANATOMY_KEY] = "freesurfer"
+    return fwd
 
 
 @pytest.fixture(scope="session")

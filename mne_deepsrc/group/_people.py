@@ -130,7 +130,7 @@ def _check_people(people: dict[str, Person]) -> list[PlaceEvidence]:
             "Only some of the fits tell a rise of power from a fall. Pool one kind of fit, and fit "
             "rhythms from older files again."
         )
-    telling = [own.ratios.tobytes() for own in kept if own.ratios.any()]
+    telling = [own.ratios.tobytes() + own.moments.tobytes() for own in kept if own.ratios.any()]
     if len(set(telling)) < len(telling):
         warn("Some fits are the same, and count as different people. Give each person once.")
     return kept

@@ -8,7 +8,7 @@ import mne
 from ..io._files import Storable
 from ..source_space._gray_matter import recorded_subjects_dir
 from ._folder import read_record
-from .template._scaled import is_template
+from .template._scaled import TEMPLATES, is_template
 
 #: The key under which a forward carries its head's anatomy, as in ``Head.anatomy``.
 ANATOMY_KEY = "deepsrc_anatomy"
@@ -68,6 +68,8 @@ class HeadPriors(Storable, kind="head priors"):
 # person's own outline; and a watershed BEM has that with a guess at the base.
 _PRIORS = {
     "template": HeadPriors("template", (0.002, 0.003, 0.004), 0.0025, 0.010),
+    # At its own size, MNI space is a tenth too large, and its brain lies a centimetre too low.
+    "unscaled": HeadPriors("template", (0.005, 0.005, 0.010), 0.0025, 0.010),
     "mri": HeadPriors("mri", (0.001, 0.001, 0.001), 0.0012, 0.005),
     "freesurfer": HeadPriors("freesurfer", (0.0, 0.0, 0.0), 0.0012, 0.004),
 }
@@ -75,12 +77,14 @@ _PRIORS = {
 
 def subject_priors(subject: str | None) -> HeadPriors:
     """Return the priors of a head of which only the subject's name is known."""
+    if subject in TEMPLATES:
+        return _PRIORS["unscaled"]
     return _PRIORS["template" if is_template(subject) else "freesurfer"]
 
 
 def head_priors(fwd: mne.Forward) -> HeadPriors:
     """Return the priors of a forward's head. One that does not say is judged by its subject."""
-    if ANATOMY_KEY in fwd:
+    if fwd.get(ANATOMY_KEY, "template") != "template":
         return _PRIORS[fwd[ANATOMY_KEY]]
     subject, root = fwd["src"][0].get("subject_his_id"), recorded_subjects_dir(fwd["src"])
     if subject and root and read_record(Path(root, subject)).get("anatomy") == "mri":

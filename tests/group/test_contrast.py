@@ -1,8 +1,13 @@
 """Differences between conditions that are deep, and those that only leak in."""
 
+import mne
+import numpy as np
+import pandas as pd
 import pytest
 
 import mne_deepsrc as ds
+
+from .. import tiny_head as tiny
 
 THALAMUS = "Left-Thalamus-Proper"
 
@@ -60,3 +65,64 @@ def test_refusals(operator, record):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             ds.contrast_conditions(a, b, operator())
+
+
+@pytest.mark.parametrize("place, found", [("thalamus", [THALAMUS]), ("near", [])])
+def test_independent_groups_of_unequal_size_in_two_helmets(operator, record, place, found):
+    both = dict(thalamus=(10, 0.05), near=(10, 0.1))
+    sizes = [48, 40] * 6
+    people = [
+        record(n, size, **both | ({place: (20, both[place][1])} if n < 5 else {}))
+        for n, size in enumerate(sizes)
+    ]
+    heads = [operator(size) for size in sizes]
+    options = dict(paired=False, n_permutations=200, rng=0)
+    contrast = ds.contrast_conditions(people[:5], people[5:], heads, **options)
+    assert contrast.deep_structures == found
+    if found:
+        assert contrast.difference[0, 0].max() == pytest.approx(10e-9, rel=0.3)
+
+
+def test_a_deep_difference_vouches_for_its_own_time_alone(operator, record):
+    first = record(0, n_epochs=60, thalamus=(60, 0.03), near=(150, 0.11))
+    second = record(1, n_epochs=60, thalamus=(10, 0.03), near=(10, 0.11))
+    table = ds.contrast_conditions(
+        first, second, operator(), n_permutations=100, rng=0
+    ).to_data_frame()
+    assert table["deep"].any() and (table.query("deep")["offset_s"] < 0.08).all()
+
+
+@pytest.mark.parametrize("place, found", [("thalamus", [THALAMUS]), ("near", [])])
+def test_regression_over_trials_and_people(operator, record, place, found, tmp_path):
+    both = dict(thalamus=(30, 0.05), near=(30, 0.1))
+    values = np.linspace(-1, 1, 100)
+    epochs = record(0, n_epochs=100, **both)
+    wave = record(0, **{place: (1e6, both[place][1])}).data / 1e6
+    epochs = mne.EpochsArray(
+        epochs.get_data() + 25 * values[:, None, None] * wave,
+        epochs.info,
+        tmin=epochs.tmin,
+        metadata=pd.DataFrame(dict(speed=np.r_[np.nan, 10 * values[1:]])),
+    )
+    with pytest.warns(RuntimeWarning, match="1 of the trials have no value"):
+        trials = ds.regress_sources(epochs, "speed", operator(), n_permutations=100, rng=0)
+    people = [record(n, **both | {place: (10 + 2.5 * n, both[place][1])}) for n in range(8)]
+    ages = ds.regress_sources(people, range(8), operator(), n_permutations=100, rng=0)
+    assert trials.deep_structures == ages.deep_structures == found
+    if found:
+        assert "for each unit of speed" in trials.summary()
+        for result in (trials, ages):
+            assert result.difference[0, 0].max() == pytest.approx(2.5e-9, rel=0.35)
+        trials.save(tmp_path / "a.h5")
+        assert ds.read(tmp_path / "a.h5").summary() == trials.summary()
+    with pytest.raises(ValueError, match="no column 'sped'.*speed"):
+        ds.regress_sources(epochs, "sped", operator())
+
+
+def test_the_noise_may_be_left_out_and_permutations_have_a_limit(tiny_subjects, record):
+    fwd = tiny.make_forward(tiny_subjects, "a")[1]
+    first, second = (record(n, n_epochs=50, thalamus=(c, 0.05)) for n, c in enumerate((60, 10)))
+    contrast = ds.contrast_conditions(first, second, fwd, n_permutations=100, rng=0)
+    assert contrast.deep_structures == [THALAMUS]
+    with pytest.raises(ValueError, match="n_permutations must be"):
+        ds.contrast_conditions(first, second, fwd, n_permutations=10**9)

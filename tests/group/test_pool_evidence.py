@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import mne
 import numpy as np
 import pytest
 
 import mne_deepsrc as ds
+from mne_deepsrc.inverse.hierarchical._kept import GradedEvidence
 
+from .. import tiny_head as tiny
 from ..equality import assert_same
 
 THALAMUS = "Left-Thalamus-Proper"
@@ -42,7 +45,7 @@ def test_a_source_that_single_fits_miss_is_found_in_the_group(weak):
     onset, peak, offset = group.timing[THALAMUS]
     assert 0.01 < onset < 0.05 < offset < 0.09 and peak == pytest.approx(0.05, abs=0.01)
     assert group.prevalence[THALAMUS][2] > 0.9
-    assert f"group of 16 has a source in {THALAMUS}" in group.summary()
+    assert "group of 16 has a source in the left thalamus" in group.summary()
 
 
 def test_one_strong_subject_does_not_carry_the_group(fit, silent):
@@ -105,3 +108,71 @@ def test_refusals(weak, format_v1):
             ds.pool_evidence(fits)
     with pytest.warns(RuntimeWarning, match="Give each person once"):
         ds.pool_evidence(weak[:1] * 2)
+
+
+def test_the_group_has_its_cortex(weak, own_data_folder):
+    group = ds.pool_evidence(weak)
+    (source,) = group.cortical_sources
+    assert source["label"].startswith("Right") and source["prevalence"][0] > 0.8
+    assert source["peak_time_s"] == pytest.approx(0.1, abs=0.01)
+    assert group.credible_structures == [THALAMUS] and group.n_templates == 0
+
+
+def test_a_minority_is_not_called_most(fit, silent):
+    having = [fit(n, thalamus=(20, 0.05)) for n in range(5)]
+    group = ds.pool_evidence(having + silent)
+    assert group.structure_probability[THALAMUS] < 0.2 and not group.deep_structures
+    assert "Some of the 17 have a source in the left thalamus" in group.summary()
+
+
+def test_evidence_that_older_fits_kept_is_still_pooled(weak):
+    """A source of three nats in everyone, beside rivals that explain nothing."""
+    times = weak[0]._graded.times
+    names = weak[0].divisions.deep_structures
+    fits = []
+    for seed in range(12):
+        logs = np.random.default_rng(seed).normal(-1, 0.3, (6, len(times))).astype(np.float32)
+        logs[0, 10:14] = 3
+        power = np.ones((2, len(times))) / len(times)
+        old = GradedEvidence(times, names, logs[:2], np.arange(3), logs[2:5], logs[5], power)
+        fits.append(replace(weak[0], _graded=old))
+    group = ds.pool_evidence(fits)
+    assert (
+        group.deep_structures == [THALAMUS] and times[10] <= group.timing[THALAMUS][1] <= times[13]
+    )
+
+
+def test_a_rise_of_power_is_kept_apart_from_a_fall(tiny_subjects):
+    fwd = tiny.make_forward(tiny_subjects, "a")[1]
+    fits = []
+    for seed in range(6):
+        epochs = tiny.simulate_theta(tiny.DEEP[THALAMUS][1], seed=seed)
+        pair = epochs["task"], epochs["rest"]
+        fits.append(
+            [ds.fit_oscillation(*own, fwd, fmin=4, fmax=8, tmin=0) for own in (pair, pair[::-1])]
+        )
+    assert (
+        "has a fall of power in the left thalamus"
+        in ds.pool_evidence([f[1] for f in fits]).summary()
+    )
+    mixed = ds.pool_evidence([own[n % 2] for n, own in enumerate(fits)])
+    assert (
+        mixed.prevalence[THALAMUS][0] < 0.65
+        and "rise" in mixed.summary()
+        and "fall" in mixed.summary()
+    )
+
+
+@pytest.mark.slow
+def test_real_tones_give_the_temporal_cortex_and_no_deep_source(real_data, own_data_folder):
+    paths = sorted((real_data / "recordings/tones").glob("*ave.fif"))[:12]
+    group = ds.pool_evidence(ds.localize(mne.read_evokeds(path, "tones"), 0, 0.3) for path in paths)
+    assert not group.credible_structures and "All 12 heads were templates" in group.summary()
+    assert any(
+        0.08 < own["peak_time_s"] < 0.13 and abs(own["mni"][0]) > 30
+        for own in group.cortical_sources
+    )
+    stc = group.to_stc()
+    assert (
+        0.08 < stc.times[(stc.data**2).sum(axis=0).argmax()] < 0.13 and not stc.volume().data.any()
+    )

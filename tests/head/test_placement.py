@@ -9,6 +9,7 @@ import mne_deepsrc as ds
 from mne_deepsrc.forward._electrodes import electrode_positions
 from mne_deepsrc.forward._geometry import read_trans
 from mne_deepsrc.head._placement import place_by_fit
+from mne_deepsrc.head.template._surfaces import ADULT
 from mne_deepsrc.source_space._anatomy import mri_to_mni
 
 BRAIN = np.array([[0, -20, 5], [-55, -22, 10], [37, -22, 52], [0, -85, 5], [0, 50, 10]]) / 1000
@@ -25,7 +26,9 @@ def on_template(subject, subjects_dir):
         placed = place_by_fit(info, subjects_dir / subject, scalable=True)
         to_mri = np.linalg.inv(placed.mri_head_t["trans"])
         electrodes = electrode_positions(placed.info)
-        return {name: apply_trans(to_mri, p) for name, p in electrodes.items()}, placed
+        return {
+            name: apply_trans(to_mri, p) / placed.scale for name, p in electrodes.items()
+        }, placed
 
     return place
 
@@ -42,7 +45,7 @@ def sites():
 def test_a_standard_cap_goes_to_its_sites(on_template, sites, kind):
     info = cap("biosemi32").set_montage(None) if kind == "no positions" else cap(kind)
     found, placed = on_template(info)
-    assert placed.scale == 1 and len(found) == info["nchan"]
+    assert placed.size == 1 and len(found) == info["nchan"]
     assert max(np.linalg.norm(found[n] - sites[n]) for n in found if n in sites) < 0.008
 
 
@@ -70,14 +73,16 @@ def test_the_size_and_pose_of_a_digitised_head(on_template, scale, fiducials):
     true = ds.datasets.make_template_info(meg=None, eeg="GSN-HydroCel-129").get_montage()
     true = true.get_positions()
     move = np.eye(4) if fiducials else translation(0.004, -0.01, -0.03) @ rotation(0.08, 0, 0.03)
-    move = move @ np.diag([scale, scale, scale, 1])
+    move = move @ np.diag([*scale * ADULT, 1])
     points = apply_trans(move, list(true["ch_pos"].values())) + rng.normal(0, 0.0015, (129, 3))
     points[5] += 0.04  # a slip of the stylus
-    marks = {key: scale * true[key] for key in ("lpa", "nasion", "rpa")} if fiducials else {}
+    marks = (
+        {key: scale * ADULT * true[key] for key in ("lpa", "nasion", "rpa")} if fiducials else {}
+    )
     names = [f"x{n}" for n in range(129)]
     montage = mne.channels.make_dig_montage(dict(zip(names, points)), **marks, coord_frame="head")
     placed = on_template(mne.create_info(names, 250.0, "eeg").set_montage(montage, verbose=40))[1]
-    assert placed.scale == pytest.approx(scale, abs=0.011)
+    assert placed.size == pytest.approx(scale, abs=0.011)
     expected = apply_trans(move @ read_trans("fsaverage")["trans"], BRAIN)
     found = apply_trans(placed.mri_head_t, placed.scale * BRAIN)
     assert np.linalg.norm(found - expected, axis=1).max() < 0.003

@@ -53,8 +53,9 @@ def test_maxwell_rank_and_residual(maxwell, rank):
 
 
 @pytest.fixture(scope="module")
-def ctf(real_data, case, coarse_src):
+def ctf(real_data, case, coarse_src, subjects_dir):
     """The field is computed without compensation at coils and references, then MNE compensates."""
+    case = case.but(bem=ds.datasets.make_template_bem(subjects_dir, ico=2, conductivity=[0.3]))
     raw = mne.io.read_raw_fif(real_data / "recordings" / "ctf_comp_raw.fif").pick(
         ["meg", "ref_meg"]
     )

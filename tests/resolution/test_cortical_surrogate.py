@@ -31,7 +31,11 @@ def test_fit_is_that_of_ridge_regression(coarse, patches):
         surrogate = ds.compute_cortical_surrogate(coarse, row, cortex=patches, lambda2=lambda2)
         assert surrogate.gof == pytest.approx(100 * (1 - left @ left / (field @ field)))
     assert surrogate.gof < 80
-    assert ds.compute_cortical_surrogate(coarse, row).gof > 98
+    gain = np.vstack([coarse.get_modes(patch) for patch in coarse.divisions.select("cortex")]).T
+    ridge = (gain**2).sum() / coarse.rank / 9 * np.eye(len(gain))
+    left = ridge @ np.linalg.solve(gain @ gain.T + ridge, field)
+    whole = ds.compute_cortical_surrogate(coarse, row).gof
+    assert whole == pytest.approx(100 * (1 - left @ left / (field @ field))) and whole > 97
 
 
 def test_a_patch_does_not_imitate_itself(coarse):

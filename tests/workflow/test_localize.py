@@ -19,6 +19,7 @@ from mne_deepsrc.io._cache import Cache
 
 pytestmark = pytest.mark.usefixtures("own_data_folder")
 SCALE, THALAMUS = 0.9, np.array([-0.0123, -0.0187, 0.0064])
+ZOOMS = SCALE / np.array([1.10, 1.05, 1.17])  # nine tenths of a typical adult
 FEW = dict(structures="Left-Thalamus")
 
 
@@ -26,18 +27,20 @@ FEW = dict(structures="Left-Thalamus")
 def small(subject, subjects_dir):
     """Epochs, the dipole's place in the head frame, and the head's own BEM and trans."""
     cap = ds.datasets.make_template_info(meg=None, sfreq=250.0)
+    to_mri = np.linalg.inv(read_trans("fsaverage")["trans"])
     marks = cap.get_montage().get_positions()
     montage = mne.channels.make_dig_montage(
-        {name: SCALE * point for name, point in marks["ch_pos"].items()},
-        **{key: SCALE * marks[key] for key in ("lpa", "nasion", "rpa", "hsp")},
-        coord_frame="head",
+        {name: ZOOMS * apply_trans(to_mri, point) for name, point in marks["ch_pos"].items()},
+        **{key: ZOOMS * apply_trans(to_mri, marks[key]) for key in ("lpa", "nasion", "rpa", "hsp")},
+        coord_frame="mri",
     )
+    trans = mne.channels.compute_native_head_t(montage)
     info = mne.create_info(cap.ch_names, 250.0, "eeg").set_montage(montage)
-    trans = read_trans("fsaverage")
-    trans["trans"][:3, 3] *= SCALE
     model = mne.make_bem_model(subject, 2, subjects_dir=subjects_dir)
-    bem = mne.make_bem_solution([surface | dict(rr=SCALE * surface["rr"]) for surface in model])
-    place = apply_trans(trans, SCALE * THALAMUS)
+    kept = "id", "sigma", "tris", "np", "ntri", "coord_frame"
+    surfaces = [{key: own[key] for key in kept} | dict(rr=ZOOMS * own["rr"]) for own in model]
+    bem = mne.make_bem_solution([mne.surface.complete_surface_info(own) for own in surfaces])
+    place = apply_trans(trans, ZOOMS * THALAMUS)
     dipole = mne.Dipole([0], place[None], [1], [[0, 0.8, 0.6]], [1])
     field = mne.make_forward_dipole(dipole, bem, info, trans)[0]["sol"]["data"]
     wave = 80e-9 * np.exp(-0.5 * ((np.arange(-40, 40) - 15) / 4) ** 2)
@@ -66,7 +69,7 @@ def test_epochs_alone_on_a_scaled_template(small, own_data_folder, tmp_path):
     labels = np.asarray(aseg.dataobj)
     assert (labels[tuple(voxels.astype(int).T)] == 10).all()
     size = fit.divisions.size[fit.divisions.is_deep].sum()
-    assert size == pytest.approx((labels == 10).sum() * 1e-9 * SCALE**3)
+    assert size == pytest.approx((labels == 10).sum() * 1e-9 * ZOOMS.prod())
 
 
 def test_the_real_median_nerve_average_alone(real_data):
@@ -74,7 +77,12 @@ def test_the_real_median_nerve_average_alone(real_data):
     fit = ds.localize(evoked, 0.005, 0.12)
     assert fit.deep_structures and set(fit.deep_structures) <= {"Midbrain", "Pons", "Medulla"}
     places = np.array(list(fit.get_positions().values()))
-    assert np.linalg.norm(places - [-0.037, -0.022, 0.052], axis=1).min() < 0.015  # the hand area
+    assert (
+        np.linalg.norm(
+            places - np.array([-0.037, -0.022, 0.052]) / [1.10, 1.05, 1.17], axis=1
+        ).min()
+        < 0.015
+    )  # the hand area
 
 
 def test_the_scaled_forward_is_mnes_for_the_smaller_head(small):
@@ -162,7 +170,7 @@ def test_fsaverage_is_preferred_if_it_is_whole(subject, subjects_dir, tmp_path):
         subjects_dir / subject, folder, ignore=shutil.ignore_patterns("*-sol.fif", ".*")
     )
     assert find_template(tmp_path) == folder
-    (folder / "bem/outer_skull.surf").unlink()
+    (folder / "mri/aseg.mgz").unlink()
     assert find_template(tmp_path) == subjects_dir / subject
 
 

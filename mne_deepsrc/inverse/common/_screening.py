@@ -85,7 +85,8 @@ def screen(info: mne.Info, data: Array) -> tuple[list[str], list[str]]:
     good = np.isin(types, list(_LARGEST)) & ~np.isin(names, info["bads"])
     good &= np.isfinite(data).all(axis=1)
     data, names, types = data[good].astype(float), names[good], types[good]
-    if np.ptp(data, axis=1).any():  # otherwise this is one map, whose values are its signal
+    # In a few samples or in one map, the values are the signal, and their changes are noise.
+    if data.shape[1] >= _FEWEST_SAMPLES and np.ptp(data, axis=1).any():
         data -= data[:, :1]
         data -= data.mean(axis=1, keepdims=True)
     if not data.any():
@@ -139,9 +140,6 @@ def _is_reference(info: mne.Info, names: Array, data: Array, flat: Array) -> boo
     places = electrode_positions(info)
     if data[flat].any() or len(names) < FEWEST_FOR_A_SHAPE or not places.keys() >= set(names):
         return False
-    common = data.mean(axis=0)
-    if np.linalg.norm(common) < _COMMON * np.median(np.linalg.norm(data - common, axis=1)):
-        return False
     # How far each electrode lies from a spline through the others, in units of that spline's error.
     points = np.array([places[name] for name in names])
     points = (points - points.mean(axis=0)) / points.std().clip(1e-12)
@@ -149,4 +147,10 @@ def _is_reference(info: mne.Info, names: Array, data: Array, flat: Array) -> boo
     system = np.block([[-cdist(points, points), trend], [trend.T, np.zeros((4, 4))]])
     inverse = np.linalg.pinv(system, hermitian=True)[: len(points), : len(points)]
     errors = np.linalg.norm(inverse @ data, axis=1) / np.sqrt(inverse.diagonal().clip(1e-12))
-    return bool(errors[flat][0] < _STRANGE * np.median(errors))
+    common = data.mean(axis=0)
+    least = _COMMON * np.median(np.linalg.norm(data - common, axis=1))
+    # At the cap's rim the spline is poor, but still predicts a reference far better than the mean.
+    gap = errors[flat][0] / np.sqrt(inverse.diagonal()[flat][0].clip(1e-12))
+    if gap < np.linalg.norm(common) / _STRANGE:
+        return True
+    return bool(np.linalg.norm(common) >= least and errors[flat][0] < _STRANGE * np.median(errors))

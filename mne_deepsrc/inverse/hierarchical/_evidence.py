@@ -102,7 +102,7 @@ def report_findings(
     """Apply the threshold to the findings, and return their currents and probabilities."""
     if question.is_evoked:
         findings = _weigh_currents(solver, components, findings, white)
-    findings, doubts = decide(findings, components, question.threshold)
+    findings, doubts = decide(findings, components, question.threshold, solver.placer.cortex_odds)
     withheld = {next(iter(solver.placer.by_structure(c))): why for c, why in doubts.items()}
     findings = solver.placer.settle(findings, question.threshold)
     cases = [case for finding in findings for case in finding.verdict.cases]

@@ -20,7 +20,7 @@ _LEAST_SPREAD = 0.002
 # Divisions with the last hundredth of the probability cannot change which structure is named.
 _CONTESTED = 0.99
 # A source that is shared among more divisions than this is too vague for their size to matter.
-_MOST_CONTESTED = 30
+_MOST_CONTESTED = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,28 @@ class Placer:
         inside = self.table.candidates.structure[case.places] == next(iter(self.by_structure(case)))
         best = np.where(inside, case.probability, -1).argmax()
         return int(self.table.division[case.places[best]])
+
+    def cortex_odds(self, places: Array) -> Array:
+        """Return ρ of eq. 15 at some deep candidates: how likely a poor head puts cortex there.
+
+        That is the prior of the cortex over that of the deep structures, both displaced.
+        """
+        divisions, candidates = self.divisions, self.table.candidates
+        density = np.zeros((2, len(divisions)))
+        cortex = np.flatnonzero(divisions.is_finest & ~divisions.is_deep)
+        density[0, cortex] = divisions.n_dipoles[cortex] / divisions.n_dipoles[cortex].sum()
+        density[1, divisions.is_deep] = special.softmax(candidates.log_prior[candidates.is_deep])
+        of_points = density / divisions.n_dipoles @ divisions._dipoles
+        # Only a template's error differs between the axes, and its MRI frame is upright.
+        reach = np.maximum(self.table.priors.position, candidates.settings.anatomy_error)
+        origins, points = (
+            divisions.centroid[self.table.division[places]] / reach,
+            divisions.positions / reach,
+        )
+        near = ((points > origins.min(axis=0) - 4) & (points < origins.max(axis=0) + 4)).all(axis=1)
+        squares = cdist(points[near], origins, "sqeuclidean")
+        of_cortex, of_deep = of_points[:, near] @ np.exp(-0.5 * squares)
+        return of_cortex / of_deep.clip(1e-30)
 
     def settle(self, findings: list[Finding], threshold: float) -> list[Finding]:
         """Return the findings with the final place of each deep source that passes the threshold.

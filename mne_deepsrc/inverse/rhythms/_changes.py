@@ -40,7 +40,10 @@ def search_changes(
     filters = courses * patterns.errors @ patterns.filters
     ratios = np.divide(*spectra.power(filters).clip(ROUNDING))
     is_real = (ratios < contrast.chance[0]) | (ratios > contrast.chance[1])
-    is_real |= np.array([bool(finding.verdict.model.sources) for finding in findings], bool)
+    is_real |= np.array(
+        [f.search.log_evidence(f.verdict.model, far=1) > f.search.empty.score for f in findings],
+        bool,
+    )
     kept = np.flatnonzero(is_real & spectra.is_steady(filters, contrast.shared_ratio))
 
     components = replace(

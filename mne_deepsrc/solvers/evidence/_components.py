@@ -165,7 +165,7 @@ def _lasting_components(
         sizes = sizes[sizes > edge]
         courses = directions.T @ flat / sizes[:, None]
         # What the components leave is noise too, which may be more than was promised.
-        n_signal = min(len(sizes), n_watched // 4, n_times // 2)
+        n_signal = min(len(sizes), n_watched // 2, n_times // 2)
         if n_signal < len(sizes) and noise.sum() ** 2 / (noise**2).sum() < 2 * len(sizes):
             break  # too few samples for the remainder to be free of signal
         signal_power = sizes[:n_signal] ** 2 @ courses[:n_signal] ** 2 * scale**2 / n_watched

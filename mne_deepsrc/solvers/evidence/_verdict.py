@@ -101,7 +101,11 @@ def reported_model(search: Search, verdict: Verdict, threshold: float) -> Model:
     structure = search.candidates.structure
     passed = [structure[c.source] for c in verdict.cases if c.log_bayes_factor > threshold]
     if not passed:
-        return verdict.cortical
+        # Cortex that fits worse than a deep source is not named, if diffuse activity would do.
+        is_level = search.empty.score > verdict.cortical.score
+        return (
+            search.empty if is_level and verdict.model is not verdict.cortical else verdict.cortical
+        )
     model = verdict.model
     for source in _deep_sources(search, model):
         if structure[source] not in passed:

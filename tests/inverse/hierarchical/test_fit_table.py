@@ -1,6 +1,8 @@
 """A fit names its places, and filters long recordings a piece at a time."""
 
+import shutil
 import tracemalloc
+from copy import copy
 from dataclasses import replace
 
 import mne
@@ -45,8 +47,24 @@ def test_places_and_times(fit):
     assert "<td>Right pericalcarine cortex</td>" in fit._repr_html_()
 
 
+def of_someone(fit, subjects_dir):
+    """The same fit, as that of a subject who is no template and so cannot be made again."""
+    divisions = copy(fit.divisions)
+    divisions.subject = "someone"
+    return replace(fit, divisions=divisions, subjects_dir=str(subjects_dir))
+
+
+def test_a_saved_fit_keeps_its_places_without_the_folder(fit, subject, subjects_dir, tmp_path):
+    shutil.copytree(
+        subjects_dir / subject, tmp_path / "someone", ignore=shutil.ignore_patterns("bem", ".*")
+    )
+    of_someone(fit, tmp_path).save(tmp_path / "fit.h5")
+    shutil.rmtree(tmp_path / "someone")
+    assert ds.read_hierarchical_fit(tmp_path / "fit.h5").summary() == fit.summary()
+
+
 def test_without_anatomy_only_the_side_is_named(fit, tmp_path):
-    lost = replace(fit, subjects_dir=str(tmp_path))
+    lost = of_someone(fit, tmp_path)
     table = lost.to_data_frame()
     assert table["label"].tolist() == ["Right cortex", "Left putamen"]
     assert table[MNI].isna().all(axis=None) and "in the MRI frame" in lost.summary()

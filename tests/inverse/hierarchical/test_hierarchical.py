@@ -70,7 +70,8 @@ def test_the_fit_states_its_evidence(fit):
     assert fit.structure_probability[DEEP[0]] > 0.95
     assert sum(fit.structure_probability.values()) == pytest.approx(1, abs=1e-3)
     assert fit.division_probability[fit.credible_set].sum() >= 0.95
-    assert "clearly worse" in fit.summary() and DEEP[0] in fit.summary()
+    assert "clearly worse" in fit.summary() and "Left thalamus at" in fit.summary()
+    assert fit.credible_structures == DEEP[:1]
     table = fit.to_data_frame(by="structure").set_index("structure")
     assert table.loc[DEEP[0], "peak_time_s"] == pytest.approx(0.08, abs=0.003)
     assert table.loc[DEEP[0], "log_bayes_factor"] == fit.log_bayes_factor
@@ -162,8 +163,9 @@ def test_one_sample(record, op):
 def test_strictness_and_model_error_hold_a_deep_source_back(record, op, fit):
     evoked = record([0, 1, 2, 3])
     strict = ds.fit_hierarchical_sp(evoked, op, deep_threshold=fit.log_bayes_factor + 1)
+    assert strict.log_bayes_factor == fit.log_bayes_factor
     assert not strict.deep_structures and strict.structure_probability[DEEP[0]] < 0.5
-    doubtful = ds.fit_hierarchical_sp(evoked, op, model_error=0.8)
+    doubtful = ds.fit_hierarchical_sp(evoked, op, model_error=0.5)
     assert doubtful.log_bayes_factor < fit.log_bayes_factor / 2
     assert len(ds.fit_hierarchical_sp(evoked, op, sparsity=2).support) == 2
 

@@ -6,6 +6,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
+from mne_deepsrc.head._error import ANATOMY_KEY
 from mne_deepsrc.inverse.hierarchical._operator import evidence_solver
 from mne_deepsrc.inverse.hierarchical._table import active_span, name_place
 
@@ -29,7 +30,9 @@ def cap():
 def fwd(cap, bem, subject, subjects_dir):
     options = dict(cortex_spacing=7, deep_spacing=4, division_strength=90e-9)
     src = ds.setup_hierarchical_source_space(subject, subjects_dir, **options)
-    return ds.make_division_forward(cap[0], "fsaverage", src, bem)
+    fwd = ds.make_division_forward(cap[0], "fsaverage", src, bem)
+    fwd[ANATOMY_KEY] = "freesurfer"  # the sources are simulated in this very head
+    return fwd
 
 
 @pytest.fixture(scope="module")
@@ -196,7 +199,7 @@ def test_the_residual_covers_the_window(record, op):
         ({"Left-Hippocampus": 0.6, "Left-Amygdala": 0.4}, "Left medial temporal lobe"),
         (
             {"Left-Cerebellum-Cortex": 0.2, "Right-Cerebellum-Cortex": 0.2, "Pons": 0.6},
-            "Brainstem or nearby cerebellum",
+            "Pons or nearby cerebellum",
         ),
     ],
 )
@@ -224,5 +227,9 @@ def test_the_edge_of_the_cerebellum_is_not_taken_for_the_brainstem(record, op, f
     for seed, point in enumerate(cerebellum[np.argsort(gaps, kind="stable")[:24:4]]):
         evoked = record("hand", nave=20000, rng=seed)
         evoked.data += np.outer(fwd["sol"]["data"][:, 3 * point + seed % 3], wave(0.05, 60e-9))
-        named += ds.fit_hierarchical_sp(evoked, op, tmin=0).deep_structures
-    assert sum("Cerebellum" in name for name in named) >= 5
+        fit = ds.fit_hierarchical_sp(evoked, op, tmin=0)
+        # The head's error is larger than the gap, so both are named.
+        assert any("Cerebellum" in name for name in fit.credible_structures)
+        assert "cerebellum" in fit.to_data_frame().query("deep")["label"].item().lower()
+        named += fit.deep_structures
+    assert sum("Cerebellum" in name for name in named) > len(named) / 2

@@ -30,3 +30,5 @@ def test_a_sheet_around_a_deep_structure_is_not_taken_for_it(
         assert found.details["log_bayes_factor"] > 3
         assert fit.log_bayes_factor < 0 and not fit.deep_structures
         assert fit.gof > 90
+        places = np.array(list(fit.get_positions().values()))
+        assert np.linalg.norm(places - SHEETS[number][0], axis=1).min() < 0.02

@@ -10,7 +10,7 @@ from mne_deepsrc.solvers.evidence._components import learn_components
 from mne_deepsrc.solvers.evidence._decision import decide
 from mne_deepsrc.solvers.evidence._unmixing import Unmixing
 
-from .toy import DEEP, KINDS, RANK, SETTINGS, SPECTRUM, bumps, field_of, random_candidates
+from .toy import DEEP, KINDS, RANK, SETTINGS, SPECTRUM, bumps, field_of, random_candidates, unit
 
 
 def search(candidates, data, n_baseline):
@@ -19,9 +19,11 @@ def search(candidates, data, n_baseline):
     return Unmixing(candidates, components, np.ones(len(KINDS), bool), 0.13).run(), components
 
 
-def outcome(findings, components, threshold=3):
+def outcome(findings, components, threshold=3, odds=0.0):
     """Return the deep source's log Bayes factor, whether it is reported, and why it is withheld."""
-    findings, withheld = decide(findings, components, threshold)
+    findings, withheld = decide(
+        findings, components, threshold, lambda places: np.full(len(places), odds)
+    )
     factor = max(c.log_bayes_factor for f in findings for c in f.verdict.cases if c.source == DEEP)
     return factor, any(DEEP in f.verdict.model.sources for f in findings), set(withheld.values())
 
@@ -43,6 +45,21 @@ def test_cortex_that_the_heads_error_could_move_there_is_a_rival(seed):
     assert 0 < factor < exact / 2
     assert outcome(*unsure, factor + 0.1) == (factor, False, {"anatomy"})
     assert outcome(*unsure, factor - 0.1) == (factor, True, set())
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("odds, error", [(0.1, 0.3), (0.1, 0.05), (0, 0.3)])
+def test_tissue_beside_the_cortex_needs_a_head_that_fits(seed, odds, error):
+    rng = np.random.default_rng(seed)
+    candidates = random_candidates(rng)
+    field = field_of(rng, candidates, DEEP) + error * unit(rng.normal(size=RANK))
+    data = 30 * np.outer(field, bumps(200, 130, 10)) + rng.normal(size=(RANK, 200))
+    factor, reported, why = outcome(*search(candidates, data, 60), odds=odds)
+    if odds and error > 0.13:
+        assert (reported, why) == (False, {"anatomy"})
+        assert factor == pytest.approx(np.log(10), abs=1e-3)
+    else:
+        assert reported and factor > 10
 
 
 def test_the_displacement_of_a_field_is_that_of_its_dipole():
