@@ -1,4 +1,4 @@
-"""Whether a deep structure's current differs between conditions or groups, or follows a variable."""
+"""Whether a deep current differs between conditions or groups, or follows a variable."""
 
 import math
 from collections.abc import Iterator, Sequence

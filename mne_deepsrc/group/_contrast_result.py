@@ -11,7 +11,7 @@ from ._evidence import NAMED, GroupEvidence
 
 @dataclass(repr=False, eq=False)
 class Contrast(Saveable, kind="contrast"):
-    """Where and when a current differs, from :func:`contrast_conditions` or :func:`regress_sources`.
+    """What :func:`contrast_conditions` or :func:`regress_sources` found, where and when.
 
     Attributes
     ----------

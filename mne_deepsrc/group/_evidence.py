@@ -96,7 +96,7 @@ class GroupEvidence(Saveable, kind="group evidence"):
     def credible_structures(self) -> list[str]:
         """All places that share 95% of the probability of each source that is likely deep.
 
-        One may be ``"cortex"``. A source that is not sure enough for ``deep_structures`` counts too.
+        One may be ``"cortex"``. A source too unsure for ``deep_structures`` counts too.
         """
         return list(dict.fromkeys(name for own in self._sources() for name in own["credible"]))
 

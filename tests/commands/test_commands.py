@@ -86,7 +86,7 @@ def test_localize(localize, tmp_path, capsys):
     options += " --validate 3"
     assert main(localize("--condition", NAME, "1", *options.split())) == 0
     out, err = capsys.readouterr()
-    assert "Trials: 400" in out and "(1 × 320 triangles)" in out and not err
+    assert "Trials: 400" in out and "the template's BEM" in out and not err
     endings = ["fit.h5", "report.html", "src.fif.gz", "stc.h5", "validation.h5"]
     assert "3 surrogates" in out and ds.read(tmp_path / "é-validation.h5").n_draws == 3
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"é-{end}" for end in endings]

@@ -147,10 +147,8 @@ def test_a_rise_of_power_is_kept_apart_from_a_fall(tiny_subjects):
     fits = []
     for seed in range(6):
         epochs = tiny.simulate_theta(tiny.DEEP[THALAMUS][1], seed=seed)
-        pair = epochs["task"], epochs["rest"]
-        fits.append(
-            [ds.fit_oscillation(*own, fwd, fmin=4, fmax=8, tmin=0) for own in (pair, pair[::-1])]
-        )
+        pair = epochs["task"].crop(0), epochs["rest"].crop(0)
+        fits.append([ds.fit_oscillation(*own, fwd, fmin=4, fmax=8) for own in (pair, pair[::-1])])
     assert (
         "has a fall of power in the left thalamus"
         in ds.pool_evidence([f[1] for f in fits]).summary()

@@ -55,8 +55,8 @@ def conform(image: Any) -> Scan:
     sizes = voxel_sizes(image.affine)
     if (extent := (sizes * data.shape).min()) < _LEAST_EXTENT or sizes.max() > _THICKEST:
         raise ValueError(
-            f"The image is a slab or a survey: it spans {extent:.0f} mm along one axis, with voxels "
-            f"of up to {sizes.max():.1f} mm. {REMEDY}"
+            f"The image is a slab or a survey: it spans {extent:.0f} mm along one axis, with "
+            f"voxels of up to {sizes.max():.1f} mm. {REMEDY}"
         )
     if (data < _AIR).mean() > 0.05:
         raise ValueError(f"The image looks like a CT, since its air is far under zero. {REMEDY}")

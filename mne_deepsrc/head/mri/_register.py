@@ -205,8 +205,8 @@ def _check_affine(affine: Array, person: Array, tissue: Array) -> None:
         )
     if zooms[0] > 1.4 or zooms[2] < 0.5 or zooms[0] > 1.5 * zooms[2]:
         raise ValueError(
-            f"The registration failed: it makes the brain {zooms[2]:.2f} to {zooms[0]:.2f} times an "
-            f"adult's. Check the voxel sizes and the orientation in the image's header. {REMEDY}"
+            f"The registration failed: it makes the brain {zooms[2]:.2f} to {zooms[0]:.2f} times "
+            f"an adult's. Check the voxel sizes and the orientation in the image's header. {REMEDY}"
         )
 
 

@@ -91,7 +91,7 @@ def make_subject(
     if not overwrite:
         if is_current(folder, key):
             return folder
-        if read_record(folder).get("key") != key and any(folder.glob("[!.]*/*")):
+        if read_record(folder).get("key") != key and any(folder.glob("[!.]*")):
             raise FileExistsError(
                 f"{folder} holds a subject that was not made from this image. Give another name, "
                 "leave out mri to use that subject, or pass overwrite=True to make_subject."

@@ -219,6 +219,9 @@ def _fit(
         cortex_given=patches is not None,
     )
     fit.assumptions = notes
+    if fit._origin is not None and isinstance(model := forward_of(fwd), mne.Forward):
+        # The caller holds the forward anyway, and the solver would be a second copy for each fit.
+        fit._origin.head = model
     if not fit.cortex_is_sparse:
         warn(NOT_SPARSE)
     if method == "evidence" and op.divisions.is_deep.all():

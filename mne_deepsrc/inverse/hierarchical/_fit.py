@@ -89,8 +89,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     subjects_dir : str | None
         The folder that holds the subject's anatomy, if known. Figures use it by default.
     detectable_current : dict
-        For each deep structure without a source, the peak current in Am at which one would
-        probably have been found, given this recording's noise and other activity. It is rough, and
+        For each deep structure without a source, the peak current in Am at which one would have
+        been found four times in five, given this recording's noise and activity. It is rough, and
         with EEG alone only a lower bound; see :ref:`not_found`.
     model_error : float | None
         The least relative error that was assumed of the forward.

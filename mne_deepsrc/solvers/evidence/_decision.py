@@ -26,7 +26,7 @@ def decide(
     """Return the findings with the models to report, and why some deep sources are withheld.
 
     That is "noise" if ongoing activity could have made the map, and "anatomy" if the source would
-    pass in a head that displaces nothing. ``cortex_odds`` gives ρ of eq. 15 at some deep candidates.
+    pass in a head that displaces nothing. ``cortex_odds`` gives ρ of eq. 15 at deep candidates.
     """
     if not findings:
         return [], {}

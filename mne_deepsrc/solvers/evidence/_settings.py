@@ -63,8 +63,8 @@ class Settings:
     # A task that may drive a deep structure is apt to drive the cortex beside it, so that cortex
     # gets this share of the cortex's prior probability on top of its part of the rest.
     beside_share: float = 0.5
-    # Deep structures are small, and many of their cells' fields cancel. The published densities give
-    # a division about 45 nAm, so a peak current (Am) beyond this grows unlikely as its square.
+    # Deep structures are small, and many of their cells' fields cancel. The published densities
+    # give a division about 45 nAm, so a peak current (Am) beyond this grows unlikely as its square.
     deep_current: float = 60e-9
     # Artifacts together get this share of the cortex's prior probability.
     artifact_prior: float = 0.1

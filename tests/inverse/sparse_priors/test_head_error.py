@@ -102,7 +102,7 @@ def test_bad_head_error(cap, head, fwd):
 
 @pytest.fixture(scope="module")
 def contact_gaps(real_data, subject, subjects_dir, bem):
-    """The error of the strongest point, with the template fitted to the electrodes as localize fits it."""
+    """The error of the strongest point, with the template fitted as localize fits it."""
     folder = real_data / "recordings" / "stimulation"
     gray = ds.setup_gray_matter_source_space(subject, pos=6.0, subjects_dir=subjects_dir)[0]
     gaps = []
