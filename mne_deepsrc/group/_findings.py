@@ -75,7 +75,10 @@ def describe_group(people: People, cohort: Cohort) -> GroupEvidence:
                 in_most=float(most.sum()),
                 log_bayes_factor=float(special.logsumexp(source.log_bayes_factors, b=1 / n_deep)),
             )
-            deep.append(found | {key: each[row][key] for key in ("prevalence", "timing", "sign")})
+            found |= {key: each[row][key] for key in ("prevalence", "timing", "sign")}
+            course = details[0][row]["course"]
+            if not any(_is_flank(found, old, course, cohort.times) for old in deep):
+                deep.append(found)
         elif special.expit(source.log_odds) > CREDIBLE_LEVEL:
             cortical += _in_cortex(source, cohort, names, cortical)
     known = [own["timing"] for own in deep]
@@ -188,6 +191,14 @@ def _is_same(new: dict, old: dict) -> bool:
     is_near = np.linalg.norm(np.subtract(new["mni"], old["mni"])) < 1000 * _ONE_PLACE
     overlaps = new["onset_s"] <= old["offset_s"] and old["onset_s"] <= new["offset_s"]
     return bool(is_near and overlaps and new["sign"] == old["sign"])
+
+
+def _is_flank(new: dict, old: dict, course: Array, times: Array) -> bool:
+    """Tell whether a deep source is the rise or fall of an earlier one, with no dip between."""
+    if (new["structure"], new["sign"]) != (old["structure"], old["sign"]):
+        return False
+    own, other = (int(np.abs(times - source["timing"][1]).argmin()) for source in (new, old))
+    return bool(course[min(own, other) : max(own, other) + 1].min() >= course[own] / 2)
 
 
 def _spread(cohort: Cohort, known: list[tuple]) -> list[dict[str, Any]]:
