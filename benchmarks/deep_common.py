@@ -1,7 +1,8 @@
 """The simulated trials that the deep_*.py benchmarks share, their cache and their tables.
 
 Results are kept in build/deep, or in the folder that MNE_DEEPSRC_BENCHMARK_CACHE names, so that a
-run can resume. Empty that folder after changing the package or the trials.
+run can resume. Empty that folder after changing the package or the trials; tables.py notices a
+change to the package by itself.
 """
 
 import os

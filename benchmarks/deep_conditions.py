@@ -73,29 +73,24 @@ def run(scenario, deep=True, n_trials=N_PAIRS):
     return {key: [record[key] for record in records] for key in records[0]}
 
 
-def _percent(outcomes):
-    return f"{100 * np.mean(outcomes):.0f}"
-
-
 def ordinary():
-    detection, quality = [], []
+    rows = []
     for name, scenario in ORDINARY.items():
         test, control = run(scenario, True), run(scenario, False)
         found, reported = np.ravel(test["found"]), np.array(test["reported"])
-        detection.append(
-            [name, share(found), share(reported & ~found), share(control["reported"])]
-            + [_percent(test["warned"] + control["warned"])]
-        )
-        quality.append(
-            [name, median(1000 * np.ravel(test["error"]), 1)]
-            + [median(np.ravel(test["correlation"])[found], 2)]
-            + [_percent(np.concatenate(test["cortex"]))]
-            + [share(np.array(test["covered"])[reported])]
-        )
-    header = ["Condition", "Found", "Misplaced", "False alarms", "Warned"]
-    print_table("Detection", header, detection)
-    header = ["Condition", "Error (mm)", "Waveform", "Cortex", "Credible set holds it"]
-    print_table("Quality", header, quality)
+        outcomes = found, reported & ~found, control["reported"]
+        covered = f"{np.array(test['covered'])[reported].sum()} of {reported.sum()}"
+        error = median(1000 * np.ravel(test["error"]), 1)
+        rows.append([name, *map(np.sum, outcomes), error, covered])
+    header = [
+        "Condition",
+        "Found",
+        "Misplaced",
+        "False alarms",
+        "Error (mm)",
+        "In the credible set",
+    ]
+    print_table(f"Counts of {N_PAIRS} pairs", header, rows)
 
 
 def thalami():
@@ -106,7 +101,11 @@ def thalami():
             count = np.sum(test["found"], axis=1)
             shares = [share(count == 2), share(count == 1), share(test["false_deep"])]
             rows.append([nave, timing, *shares])
-    print_table("Both thalami", ["Trials", "Waveforms", "Both", "Just one", "Elsewhere"], rows)
+    print_table(
+        f"Both thalami, in percent of {N_PAIRS}",
+        ["Trials", "Waveforms", "Both", "Just one", "Elsewhere"],
+        rows,
+    )
 
 
 def correlated():
@@ -128,7 +127,7 @@ def widespread():
         shares = [share(found), share(test["reported"] & ~found), share(control["reported"])]
         rows.append([count, *shares, share(control["warned"])])
     header = ["Patches", "Found", "Misplaced", "False alarms", "Warned"]
-    print_table("Widespread cortex", header, rows)
+    print_table("A crowded cortex, in percent of 11 pairs", header, rows)
 
 
 def bordering():
@@ -136,7 +135,9 @@ def bordering():
     for sensors in ("MEG + EEG", "MEG"):
         scenario = Scenario(pool="bordering", sensors=sensors, nave=2000, n_patches=(1, 1))
         rows.append([sensors, share(run(scenario, deep=False, n_trials=50)["reported"])])
-    print_table("Cortex beside a deep structure", ["Sensors", "False alarms"], rows)
+    print_table(
+        "Cortex beside a deep structure, in percent of 50", ["Sensors", "False alarms"], rows
+    )
 
 
 def noise():

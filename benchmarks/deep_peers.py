@@ -100,30 +100,25 @@ def tune(name, sensors):
 
 
 def compare(sensors, names):
-    detection, quality, choices = [], [], []
+    """Yield a row for each solver."""
     scenario = Scenario(sensors=sensors, current=DEEP_CURRENT[sensors])
     for name in names:
         (setting, reading), n_pairs = tune(name, sensors), ENTRIES[name].n_test
         tests, controls = run_pairs(name, setting, scenario, n_pairs)
         reported, found, error, correlation = judge(tests, *reading)
         hindsight = max(hits for _, hits, alarms in _readings(tests, controls) if alarms <= 0.05)
-        row = [name, n_pairs, share(found), share(judge(controls, *reading)[0])]
-        detection.append([*row, "" if name == "evidence" else f"{100 * hindsight:.0f}"])
-        if name == "pursuit":
-            shares = judge(tests, *AS_RETURNED)[1], judge(controls, *AS_RETURNED)[0]
-            detection.append(["pursuit, as returned", n_pairs, *map(share, shares), ""])
-        cortex = np.concatenate([record["cortex"] for record in tests])
         seconds = median([record["seconds"] for record in tests], 2)
-        errors = median(1000 * error[reported], 1, interval=True)
-        quality.append([name, errors, median(correlation[found], 2, True), share(cortex), seconds])
-        choices.append([name, setting, reading[0], f"{reading[1]:.2g}"])
-    header = ["Solver", "Pairs", "Found", "False alarms", "Hindsight"]
-    print_table(f"{sensors}: detection", header, detection)
-    header = ["Solver", "Error (mm)", "Waveform", "Cortex", "Seconds"]
-    print_table(f"{sensors}: quality", header, quality)
-    print_table(f"{sensors}: tuning", ["Solver", "Setting", "Rule", "Threshold"], choices)
-    kept = solvers.kept_energy(sensors)
-    print(f"The virtual sensors keep a median of {np.median(kept):.1%}, at least {kept.min():.1%}.")
+        print(
+            f"{name}, {sensors}: {setting}, {reading[0]} over {reading[1]:.2g}, {seconds} s a fit."
+        )
+        print(f"  With hindsight it finds {hindsight:.0%}, at no more than 5% false alarms.")
+        detection = [n_pairs, share(found), share(judge(controls, *reading)[0])]
+        quality = [median(1000 * error[reported], 1), median(correlation[found], 2)]
+        cortex = np.concatenate([record["cortex"] for record in tests]).mean()
+        yield [sensors, name, *detection, *quality, f"{100 * cortex:.0f}"]
+    if set(names) - {"evidence", "pursuit", "TRAP-MUSIC"}:
+        kept = solvers.kept_energy(sensors)
+        print(f"Virtual sensors keep a median of {np.median(kept):.1%}, at least {kept.min():.1%}.")
 
 
 def check_trap_music(sensors):
@@ -141,5 +136,6 @@ if __name__ == "__main__":
     names = sys.argv[1:] or list(ENTRIES)
     if "TRAP-MUSIC" in names:
         check_trap_music("MEG + EEG")
-    for sensors in DEEP_CURRENT:
-        compare(sensors, names)
+    rows = [row for sensors in DEEP_CURRENT for row in compare(sensors, names)]
+    header = ["Sensors", "Solver", "Pairs", "Found", "False alarms", "Error (mm)", "Waveform"]
+    print_table("30 nAm with MEG and EEG, and 60 nAm with MEG", [*header, "Cortex"], rows)

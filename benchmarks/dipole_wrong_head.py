@@ -8,6 +8,7 @@ import mne
 import numpy as np
 from _harness import real_bem, real_setup, start
 from _known_sources import fit_template, stimulation_maps
+from deep_common import print_table
 
 import mne_deepsrc as ds
 from mne_deepsrc.forward._fields import FieldModel
@@ -91,15 +92,14 @@ def simulated():
 
 
 def contacts():
-    bem = ds.datasets.make_template_bem()
+    bem, rows = ds.datasets.make_template_bem(), []
     for name, evoked, cov, contact in stimulation_maps():
         dip, _ = ds.fit_dipole_confidence(evoked, cov, bem, fit_template(evoked.info))
         reach = np.linalg.norm(dip.axes[0] @ (contact - dip.pos[0]) / dip.lengths[0])
-        print(
-            f"{name}: {1e3 * np.linalg.norm(contact - dip.pos):.0f} mm off, khi2 / nfree "
-            f"{dip.khi2[0] / dip.nfree[0]:.0f}, longest semi-axis {1e3 * dip.lengths[0, 0]:.0f} mm "
-            f"(noise {1e3 * dip.noise_lengths[0, 0]:.2f}), contact at {reach:.2f} of the way out"
-        )
+        millimetres = 1e3 * np.array([np.linalg.norm(contact - dip.pos), dip.lengths[0, 0]])
+        rows.append([name, *(f"{value:.0f}" for value in millimetres), f"{reach:.2f}"])
+    header = ["Map", "Distance (mm)", "Longest semi-axis (mm)", "Contact"]
+    print_table("Dipoles for stimulated contacts", header, rows)
 
 
 if __name__ == "__main__":

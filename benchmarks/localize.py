@@ -6,6 +6,7 @@ from functools import partial
 import mne
 import numpy as np
 from _harness import start, timed
+from deep_common import print_table
 
 import mne_deepsrc as ds
 
@@ -34,7 +35,7 @@ def average(montage: str, seed: int) -> mne.Evoked:
 def minimum_norm(evoked: mne.Evoked) -> mne.SourceEstimate:
     """Do what MNE's tutorial on EEG with a template does, on the cortex alone."""
     folder = ds.datasets.make_template_subject()
-    src = mne.setup_source_space(folder.name, subjects_dir=folder.parent, add_dist="patch")
+    src = mne.setup_source_space(folder.name, "ico5", subjects_dir=folder.parent, add_dist="patch")
     fwd = mne.make_forward_solution(evoked.info, "fsaverage", src, ds.datasets.make_template_bem())
     cov = mne.make_ad_hoc_cov(evoked.info)
     inverse = mne.minimum_norm.make_inverse_operator(evoked.info, fwd, cov)
@@ -49,11 +50,12 @@ def main() -> None:
         "The same sensors again": average("biosemi64", 2),
     }
     peer = timed(partial(minimum_norm, runs["New sensors"]))[1]
-    print(f"MNE's minimum norm: {peer:.1f} s")
+    rows = [["MNE's ico-5 source space, forward and minimum norm", f"{peer:.1f}", "1"]]
     with tempfile.TemporaryDirectory() as cache:
         for name, evoked in runs.items():
             seconds = timed(partial(ds.localize, evoked, cache=cache))[1]
-            print(f"{name}: {seconds:.1f} s, {seconds / peer:.2f} of MNE's")
+            rows.append([name, f"{seconds:.1f}", f"{peer / seconds:.1f}"])
+    print_table("A 64-channel average", ["Case", "CPU seconds", "Times as fast as MNE"], rows)
 
 
 if __name__ == "__main__":

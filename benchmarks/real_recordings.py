@@ -197,7 +197,7 @@ def compare(solvers):
     print_table("Seconds for the auditory response, MEG and EEG", ["Window", *solvers], rows)
 
 
-def rest(n_averages=8):
+def rest(n_averages=4):
     """Average uncleaned resting EEG around random events, where nothing is evoked."""
     rng, rows = np.random.default_rng(5), []
     for path in sorted((data_folder() / "recordings/rest_eeg").glob("*.edf")):
@@ -214,7 +214,9 @@ def rest(n_averages=8):
                 counts[name] += bool(ds.localize(given, fwd=fwd).deep_structures)
         rows.append([path.stem, n_averages, counts["epochs"], counts["average"]])
     print_table(
-        "Deep sources at rest", ["Recording", "Averages", "From epochs", "From the average"], rows
+        "Resting averages with a deep source",
+        ["Recording", "Averages", "From epochs", "From the average"],
+        rows,
     )
 
 

@@ -1,10 +1,9 @@
 """Deep theta sources in real resting EEG and in simulated MEG + EEG, beside DICS and LCMV.
 
-Name "EEG", "MEG + EEG", "halves", "speed" or "memory" to run only those. Results are cached as
-in deep_common.py.
+Name "EEG", "MEG + EEG", "halves", "speed" or "memory" to run only those.
 """
 
-import sys
+import argparse
 from functools import cache, partial
 
 import mne
@@ -187,13 +186,13 @@ def run_peer(name, sensors, number, current):
     return [(ratio[n], np.linalg.norm(fwd["source_rr"][n] - truth)) for n in peaks]
 
 
-def records(name, sensors, current):
+def records(name, sensors, current, most):
     def compute(number):
         if name in OURS:
             return run_ours(sensors, number, current, **OURS[name])
         return run_peer(name, sensors, number, current)
 
-    count = TRIALS[sensors][current]
+    count = min(TRIALS[sensors][current], most)
     if name not in OURS and current:
         count = min(count, PEER_TRIALS)
     return [
@@ -206,11 +205,11 @@ def tally(outcomes):
     return f"{sum(outcomes)} of {len(outcomes)}"
 
 
-def detection(sensors):
+def detection(sensors, methods, most):
     """Print what each method finds. A beamformer's threshold is set with hindsight."""
     rows = []
-    for name in (*OURS, "DICS", "LCMV"):
-        nulls = [max([0, *(v for v, _ in found)]) for found in records(name, sensors, 0)]
+    for name in methods:
+        nulls = [max([0, *(v for v, _ in found)]) for found in records(name, sensors, 0, most)]
         threshold = 0
         if name not in OURS:  # the lowest that gives at most 5% false alarms
             threshold = sorted(nulls)[-1 - len(nulls) // 20]
@@ -219,7 +218,7 @@ def detection(sensors):
             errors = np.array(
                 [
                     min([np.inf, *(error for value, error in found if value > threshold)])
-                    for found in records(name, sensors, current)
+                    for found in records(name, sensors, current, most)
                 ]
             )
             row.append(tally(errors <= TOLERANCE))
@@ -276,8 +275,13 @@ def memory():
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--methods", nargs="+", default=[*OURS, "DICS", "LCMV"])
+    parser.add_argument("--trials", type=int, default=72, help="the most at each current")
+    args = parser.parse_args()
     start()
-    parts = {name: lambda name=name: detection(name) for name in TRIALS}
+    parts = {name: partial(detection, name, args.methods, args.trials) for name in TRIALS}
     parts |= dict(halves=halves, speed=speed, memory=memory)
-    for part in sys.argv[1:] or parts:
+    for part in args.parts or parts:
         parts[part]()

@@ -12,6 +12,7 @@ import mne
 import numpy as np
 from _harness import SUBJECT, data_folder, process_memory, real_bem, real_setup, start, timed
 from _known_sources import fit_template, stimulation_maps
+from deep_common import print_table
 
 import mne_deepsrc as ds
 
@@ -184,7 +185,7 @@ def peaks(fit, fwd, count=3):
 
 
 def real():
-    print("\nKnown generators on the template head, 6 mm gray matter")
+    rows = []
     folder, bem = ds.datasets.make_template_subject(), ds.datasets.make_template_bem()
     src = ds.setup_gray_matter_source_space(folder.name, pos=6.0, subjects_dir=folder.parent)
     path = data_folder() / "recordings" / "median_nerve_sep-ave.fif"
@@ -195,15 +196,16 @@ def real():
     for name, evoked, cov, contact in (*stimulation_maps(), p14):
         trans = fit_template(evoked.info)
         fwd = mne.make_forward_solution(evoked.info, trans, src, bem, mindist=2.0)
+        rows.append([name])
         for head_error in (0, "auto"):
             fit = ds.fit_sparse_priors(evoked, fwd, cov, head_error=head_error, rng=SEED)
-            found = peaks(fit, fwd)
+            peak = peaks(fit, fwd)[0]
             if contact is None:
-                where = f"peak at {(1000 * mne.transforms.apply_trans(trans, found[0])).round()} mm"
+                mni = 1000 * mne.transforms.apply_trans(trans, peak)
+                rows[-1].append("at MNI ({:.0f}, {:.0f}, {:.0f})".format(*mni))
             else:
-                gaps = 1000 * np.linalg.norm(found - contact, axis=1)
-                where = f"strongest peak {gaps[0]:.0f} mm off, nearest of three {gaps.min():.0f}"
-            print(f"{name}, head_error={head_error}: {where}; {fit}", flush=True)
+                rows[-1].append(f"{1000 * np.linalg.norm(peak - contact):.0f} mm off")
+    print_table("The strongest peak", ["Map", "``head_error=0``", "Default"], rows)
 
 
 def seeds():
