@@ -34,8 +34,7 @@ evoked, truth = ds.simulate_sources(
 # %%
 # Each method gives positions, here in the head frame. The dipole fit is told how many.
 
-src = ds.setup_hierarchical_source_space(**where)
-fwd = ds.make_division_forward(info, "fsaverage", src, bem)
+fwd = ds.make_head(info, trans="fsaverage", **where).forward
 fit = ds.fit_hierarchical_sp(evoked, fwd, cov)
 found = {"Hierarchical search": np.array(list(fit.get_positions(frame="head").values()))}
 

@@ -37,9 +37,8 @@ epochs = mne.concatenate_epochs(blocks)
 # %%
 # Fit the average of all trials, so that the filter favours none of the blocks that you compare.
 
-src = ds.setup_hierarchical_source_space(**where)
-fwd = ds.make_division_forward(info, "fsaverage", src, bem)
-fit = ds.fit_hierarchical_sp(epochs.average(), fwd, cov)
+head = ds.make_head(info, trans="fsaverage", **where)
+fit = ds.fit_hierarchical_sp(epochs.average(), head, cov)
 print(fit.summary())
 
 courses = fit.get_time_courses(epochs, by="structure")  # each is (n_epochs, n_times), in Am

@@ -73,7 +73,7 @@ print(fit.summary())
 fig = ds.viz.plot_evidence(fit)
 
 # %%
-# With fewer rivals, a deep source wins more easily. That is fair only if no other cortex is active
+# With less cortex, a deep source wins more easily. That is fair only if no other cortex is active
 # in the high band, so also report the evidence against the whole cortex.
 
 whole = ds.fit_hierarchical_sp(high, op, tmax=0.012)

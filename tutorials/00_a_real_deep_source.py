@@ -65,8 +65,7 @@ fig = ds.viz.plot_evidence(fit)
 
 # %%
 # The thalamus is not found, although the signal must have passed through it. *Not found* does not
-# mean silent. The gray lines show the currents that this recording could have missed, and for the
-# thalamus they exceed that of every source that it shows.
+# mean silent. The gray lines show the currents that this recording could have missed.
 #
 # Check the fit
 # -------------
@@ -76,8 +75,20 @@ fig = ds.viz.plot_evidence(fit)
 fig = ds.viz.plot_sensor_fit(fit)
 
 # %%
-# Take the numbers
+# Check the head
+# --------------
+# :func:`~mne_deepsrc.make_head` returns the head that ``localize`` made. The electrodes should lie
+# on the scalp. With the person's T1 image, pass ``mri=`` to either call; see :ref:`head`.
+
+head = ds.make_head(evoked.info)
+print(head.summary())
+fig = ds.viz.plot_head(head)
+
+# %%
+# Take the results
 # ----------------
+# ``ds.viz.view_estimate(fit).save("view.html")`` writes a :ref:`page <viewer>` in which you can
+# move through time and through the brain. The numbers come as a table.
 
 columns = ["label", "mni_x_mm", "mni_y_mm", "mni_z_mm", "peak_time_s", "peak_nAm"]
 print(fit.to_data_frame()[columns].round(3).to_string())

@@ -80,13 +80,12 @@ title = fig.suptitle(evoked.comment)
 # %%
 # Search
 # ------
-# Three calls lead from the anatomy to the sources. The covariance is that of single trials, and
-# ``evoked.nave`` scales it, as in MNE's own solvers. Do not crop the average: its baseline shows
-# the search what the noise is really like. :func:`~mne_deepsrc.localize` makes all three calls.
+# This time we have the person's anatomy, coregistration and covariance, so we pass them. The
+# covariance is that of single trials, and ``evoked.nave`` scales it, as in MNE's own solvers. Do
+# not crop the average: its baseline shows the search what the noise is really like.
 
-src = ds.setup_hierarchical_source_space(subject, subjects_dir)
-fwd = ds.make_division_forward(evoked.info, trans, src, bem)
-fit = ds.fit_hierarchical_sp(evoked, fwd, noise_cov, tmin=window[0], tmax=window[1])
+head = ds.make_head(evoked.info, subject=subject, subjects_dir=subjects_dir, trans=trans, bem=bem)
+fit = ds.localize(evoked, *window, head=head, noise_cov=noise_cov)
 print(fit.summary())
 
 fig = ds.viz.plot_estimate(fit, image="brain.mgz", show=False)

@@ -59,9 +59,9 @@ print(f"{len(epochs)} of {len(events)} trials are kept")
 # %%
 # Find the sources
 # ----------------
-# Pass the epochs rather than their average: their baselines give the noise covariance. Choose the
-# window before you look at any source. With a participant's MRI, give their ``subject`` and the
-# ``trans`` file of the coregistration. Without one, leave out both.
+# Pass the epochs rather than their average: their scatter gives the noise covariance. Choose the
+# window before you look at any source. With a participant's FreeSurfer anatomy, give their
+# ``subject`` and ``trans``. With only a T1 image, give ``mri``. With no MRI, leave out all three.
 
 fit = ds.localize(epochs, 0, 0.2, trans="fsaverage", **anatomy)
 print(fit.summary())
@@ -83,9 +83,9 @@ for label, currents in zip(fit.to_data_frame()["label"], fit.get_time_courses(wi
 # %%
 # Report it
 # ---------
-# The report has the summary, the table, the figures and a paragraph for your methods section, with
-# the settings that were used. Give each deep source's log Bayes factor and all the structures of
-# its credible set, and for a structure that was not found, the current that could have been missed.
+# The report has the viewer, the summary, the table, the figures and a paragraph for your methods
+# section. Give each deep source's log Bayes factor, all of ``fit.credible_structures``, and the
+# p-value of :ref:`validate_fit <validation>`.
 
 report = mne.Report(title="Touch")
 ds.viz.add_to_report(report, fit)
