@@ -1,4 +1,7 @@
-"""Where the evidence search holds and where it fails. Name sections to run only those."""
+"""Where the evidence search holds and where it fails.
+
+Name sections, or rows of the first table, to run only those.
+"""
 
 import sys
 import warnings
@@ -73,10 +76,10 @@ def run(scenario, deep=True, n_trials=N_PAIRS):
     return {key: [record[key] for record in records] for key in records[0]}
 
 
-def ordinary():
+def ordinary(names=ORDINARY):
     rows = []
-    for name, scenario in ORDINARY.items():
-        test, control = run(scenario, True), run(scenario, False)
+    for name in names:
+        test, control = run(ORDINARY[name], True), run(ORDINARY[name], False)
         found, reported = np.ravel(test["found"]), np.array(test["reported"])
         outcomes = found, reported & ~found, control["reported"]
         covered = f"{np.array(test['covered'])[reported].sum()} of {reported.sum()}"
@@ -212,5 +215,9 @@ if __name__ == "__main__":
     start()
     parts = ordinary, thalami, correlated, bordering, widespread, noise, covariances
     sections = {part.__name__: part for part in parts}
-    for section in sys.argv[1:] or sections:
-        sections[section]()
+    chosen = sys.argv[1:] or sections
+    if names := [name for name in chosen if name in ORDINARY]:
+        ordinary(names)
+    for name in chosen:
+        if name not in ORDINARY:
+            sections[name]()

@@ -54,9 +54,9 @@ def conductor(subject):
 def draw_sources(structure, places, rng):
     if structure:
         upward = rng.normal((0, 0.3, 1), 0.4)
-        return [ds.DeepSource([1], structure=structure, pos="random", volume=100, ori=upward)]
+        return [ds.DeepSource([0], structure=structure, pos="random", volume=100, ori=upward)]
     return [
-        ds.CorticalSource([1], pos=rng.normal(place, 3) / 1000, coord_frame="mni", area=400)
+        ds.CorticalSource([0], pos=rng.normal(place, 3) / 1000, coord_frame="mni", area=400)
         for place in places
     ]
 
