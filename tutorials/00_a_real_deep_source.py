@@ -56,7 +56,8 @@ fig = ds.viz.plot_timeline(fit)
 #
 # That there is a deep source is surer than where it is. The light blue area in the slices is the
 # *credible set*: the tissue that holds the source with a probability of 95%, if the model is right.
-# It runs along the brainstem, so "brainstem" is what these data support, and not one nucleus.
+# It runs the length of the brainstem and up into the thalamus. So these data support "probably the
+# brainstem", and not one nucleus.
 
 print(
     f"Log Bayes factor: {fit.log_bayes_factor:.1f}, against a threshold of {fit.deep_threshold:g}"
@@ -64,8 +65,9 @@ print(
 fig = ds.viz.plot_evidence(fit)
 
 # %%
-# The thalamus is not found, although the signal must have passed through it. *Not found* does not
-# mean silent. The gray lines show the currents that this recording could have missed.
+# The thalamus gets no source of its own, although the signal must have passed through it. *Not
+# found* does not mean silent. The gray lines show the currents that this recording could have
+# missed, and with EEG on a template that can be any current.
 #
 # Check the fit
 # -------------
