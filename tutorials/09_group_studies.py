@@ -60,7 +60,8 @@ print(tones.summary())
 # %%
 # No deep source is named, which is the right answer for so few trials and electrodes. The group's
 # cortical sources are in ``tones.cortical_sources``, and its mean current is an ordinary estimate
-# on the template. With this cap, trust the region and not the gyrus.
+# on the template. Both auditory cortices respond to a tone, but spread activity is named only where
+# it is strongest, so do not read the side as a finding.
 
 print(tones.to_stc())
 
