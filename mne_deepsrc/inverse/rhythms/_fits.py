@@ -10,7 +10,7 @@ from ..._utils.checks import check_option
 from ..._utils.typing import Array, PathLike
 from ...io._files import write_object
 from ..hierarchical._fit import HierarchicalFit, get_model, read_hierarchical_fit
-from ..hierarchical._table import reading_order
+from ..hierarchical._summary import summarise
 from ._spectra import waves
 
 _CONDITIONS = ("active", "control")
@@ -35,13 +35,7 @@ class _RhythmFit(HierarchicalFit):
 
     def _summary_with(self, heading: str, strengths: list[str]) -> str:
         """Return the summary under a heading, with each source's strength in place of its peak."""
-        order = iter(reading_order(self._table("division")))
-        lines = [heading]
-        for line in super().summary().splitlines():
-            if line.startswith("  "):
-                line = f"{line.rpartition(': ')[0]}: {strengths[next(order)]}"
-            lines.append(line)
-        return "\n".join(lines)
+        return f"{heading}\n{summarise(replace(self._account(), strengths=strengths))}"
 
     def _power_estimate(self, moments: Array, diffuse: bool) -> mne.MixedSourceEstimate:
         """Return the power at each point, for second moments of the focal and diffuse modes."""
