@@ -110,7 +110,7 @@ def test_both_thalami_in_phase_and_the_runner_up(info, bem, noise_cov, op, subje
     strict = ds.fit_hierarchical_sp(evoked, op, deep_threshold=threshold)
     (other,) = set(DEEP[:2]) - set(strict.deep_structures)
     assert 0.1 < strict.structure_probability[other] < 0.5
-    assert f"{other} may be active as well" in strict.summary()
+    assert f"The {other.split('-')[0].lower()} thalamus may be active as well" in strict.summary()
 
 
 def test_a_deep_waveform_that_follows_a_cortical_one(truth, noise_cov, op):

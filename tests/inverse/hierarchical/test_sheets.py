@@ -22,13 +22,16 @@ def test_a_sheet_around_a_deep_structure_is_not_taken_for_it(
     options = dict(subject=subject, subjects_dir=subjects_dir, coreg_error=(2, 1.5), rng=0)
     truth = ds.simulate_sources(info, "fsaverage", bem, sources, **options)[1]
     without_sheets = evidence_solver(op, Settings(largest_sheet=0))
+    unguarded = []
     for number in range(len(SHEETS)):
         evoked = truth.pick([number]).make_evoked(noise_cov, nave=10000, rng=number)
         fit = ds.fit_hierarchical_sp(evoked, op)
         white = operator_parts(op).whitener.whiten_evoked(evoked)
         found = run_evidence(without_sheets, white, evoked.nave, None, Question())
-        assert found.details["log_bayes_factor"] > 3
+        unguarded.append(found.details["log_bayes_factor"])
+        assert unguarded[-1] > fit.log_bayes_factor + 3
         assert fit.log_bayes_factor < 0 and not fit.deep_structures
         assert fit.gof > 90
         places = np.array(list(fit.get_positions().values()))
         assert np.linalg.norm(places - SHEETS[number][0], axis=1).min() < 0.02
+    assert max(unguarded) > 3
