@@ -86,6 +86,8 @@ class CurrentSolver:
         # A lesser artifact, or a cortical source that is weaker than the head's error, may only
         # stand for that error. They are left to the diffuse part.
         weakest = map_model.model_error * np.linalg.norm(map_model.data)
+        facing = self._facing_sides(model)
+        energy = dict(zip(sources, (fitted**2).sum(axis=1)))
         patterns = []
         remainder = map_model.data.copy()
         for row, (source, amplitudes) in enumerate(zip(sources, posterior.amplitudes[:, :N_MODES])):
@@ -93,6 +95,8 @@ class CurrentSolver:
                 patterns.append(_pattern(homes[source], amplitudes, placed[row]))
             elif not is_artifact[row] and np.linalg.norm(fitted[row]) >= weakest:
                 patterns.append(self._cortical(source, amplitudes))
+                if (other := facing.get(source)) is not None and energy[other] > energy[source]:
+                    patterns[-1].division = int(self.table.division[other])
             else:
                 continue
             remainder -= fitted[row]
@@ -100,6 +104,17 @@ class CurrentSolver:
         if has_diffuse and not self.divisions.is_deep.all():
             patterns.append(self._diffuse(remainder, map_model, posterior))
         return patterns, None
+
+    def _facing_sides(self, model: Model) -> dict[int, int]:
+        """Map to each other the two sides of each mirror pair that face across the midline.
+
+        Each lies in the tissue around the other, so they are one source, under the stronger side.
+        """
+        pairs = [own for own in map(self.table.members, model.sources) if len(own) == 2]
+        reach = 2 * self.table.candidates.settings.surrounding
+        places = self.divisions.centroid[self.table.division]
+        close = [(a, b) for a, b in pairs if np.linalg.norm(places[a] - places[b]) < reach]
+        return dict(close) | {b: a for a, b in close}
 
     def net_current(self, source: int, amplitudes: Array) -> float:
         """Return the size of the summed moment of a single candidate's own modes, in Am."""
