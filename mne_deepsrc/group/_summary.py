@@ -71,6 +71,8 @@ def _when(timing: tuple[float, float, float], times: Array) -> str:
     if not times.any():  # the fits of rhythms have no time
         return ""
     onset, peak, offset = (1000 * time for time in timing)
+    if onset == offset:
+        return f" at {peak:z.0f} ms"
     return f" from {onset:z.0f} to {offset:z.0f} ms, peaking at {peak:z.0f} ms"
 
 
