@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ..._utils.typing import Array
 from ...forward._modes import N_MODES, Modes
-from ...forward._outside import UNLOCKED
+from ...forward._outside import UNLOCKED, template_to_mri
 from ...head._error import HeadPriors
 from ...solvers.evidence._candidates import Candidates, Kind
 from ...solvers.evidence._settings import Settings
@@ -89,8 +89,11 @@ def make_candidates(
     modes: Modes,
     deep_points: Modes,
     priors: HeadPriors,
+    mri_head_t: Array,
 ) -> CandidateTable:
     """Add mirror pairs and artifacts to the single candidates, and give all their priors."""
+    # Currents are given in the head frame, which follows the fiducials and not the brain.
+    axes = linalg.polar((mri_head_t @ template_to_mri(divisions))[:3, :3])[0]
     outside = np.concatenate([np.empty((0, 2 * N_MODES, whitener.rank)), *artifacts.values()])
     names = [name for name, group in artifacts.items() for _ in group]
     division = singles.division
@@ -110,7 +113,9 @@ def make_candidates(
     halves = np.r_[: N_MODES // 2, N_MODES : N_MODES + N_MODES // 2]
     both = fields[pairs[..., None], halves].transpose(0, 2, 1, 3) / np.sqrt(2)
     factors = [singles.modes.currents, *singles.factors]
-    both[:, : N_MODES // 2] = _in_step(both[:, : N_MODES // 2], factors, modes, pairs, settings)
+    both[:, : N_MODES // 2] = _in_step(
+        both[:, : N_MODES // 2], factors, modes, pairs, axes, settings
+    )
     fields[kind == Kind.MIRROR_PAIR] = both.reshape(len(pairs), *fields.shape[1:])
     fields[kind == Kind.ARTIFACT] = outside @ basis.T
     structure = np.zeros(len(kind), divisions.structure.dtype)
@@ -118,7 +123,7 @@ def make_candidates(
     near = np.arange(len(kind))[:, None].repeat(neighborhood.near.shape[1], axis=1)
     near[: len(neighborhood.near)] = neighborhood.near
     operators = make_head_operators(
-        priors, settings.head, divisions, deep_points, whitener, diffuse, basis
+        priors, settings.head, divisions, deep_points, whitener, diffuse, basis, axes
     )
     gaps = _gaps(divisions, singles, pairs, len(kind))
     candidates = Candidates(
@@ -140,10 +145,15 @@ def make_candidates(
 
 
 def _in_step(
-    sides: Array, factors: list[sparse.csr_array], modes: Modes, pairs: Array, settings: Settings
+    sides: Array,
+    factors: list[sparse.csr_array],
+    modes: Modes,
+    pairs: Array,
+    axes: Array,
+    settings: Settings,
 ) -> Array:
     """Turn the sides' modes (n_pairs, n, 2, d) into those of mirrored and of opposed currents."""
-    moments = modes.currents @ np.tile(np.eye(3), (modes.currents.shape[1] // 3, 1))
+    moments = modes.currents @ np.tile(axes, (modes.currents.shape[1] // 3, 1))
     for factor in factors[::-1]:
         moments = factor @ moments
     left, right = moments.reshape(-1, N_MODES, 3)[pairs.T, : sides.shape[1]]

@@ -42,11 +42,13 @@ def make_head_operators(
     whitener: Whitener,
     diffuse: Array,
     basis: Array,
+    axes: Array,
 ) -> Array:
     """Return T of eq. 4 in ``basis``, each for one standard deviation.
 
     The first four displace the sources: to the right, to the front, and to the top, and then to the
-    top in EEG alone. ``diffuse`` is the whitened covariance of the cortex's fields.
+    top in EEG alone. ``diffuse`` is the whitened covariance of the cortex's fields, and the
+    columns of ``axes`` point to the brain's right, front and top in the head frame.
     """
     is_eeg = np.array(whitener.ch_types) == "eeg"
     error = replace(error, skull=priors.skull, blur=priors.csf)
@@ -58,7 +60,7 @@ def make_head_operators(
         to_template = np.linalg.inv(template_to_mri(divisions))
         places = apply_trans(to_template, divisions.positions[rows[free]])
         lowness = 1 + (_THALAMUS - places[:, 2]) / _DOUBLING
-        gain = point_gain(deep_points.take(free)) @ basis.T
+        gain = axes.T @ point_gain(deep_points.take(free)) @ basis.T
         shifts = displacement_operators(places, gain, np.outer(lowness.clip(0), _BY_AXIS))
     shifts[:3] *= np.hypot(priors.position, priors.coregistration)[:, None, None]
     eeg_part = (basis @ whitener.matrix[:, is_eeg]) @ (whitener.colorer[is_eeg] @ basis.T)

@@ -170,6 +170,7 @@ def make_solver(
         op._modes,
         op._deep_points,
         priors_of(op),
+        op._layout.mri_head_t,
     )
     return CurrentSolver(op.divisions, op._modes, op._deep_points, table)
 

@@ -13,6 +13,8 @@ from scipy.spatial import KDTree
 _N_POINTS, _NEIGHBORS = 500, (2, 5, 9, 14)
 # Patterns with less than this share of the fields' mean energy are too faint to learn from.
 _RIDGE = 3e-3
+# Far less than a grid's spacing (m), and far more than the rounding of a position.
+_NUDGE = 1e-4
 
 
 def displacement_operators(positions: Array, gain: Array, height_weight: Array) -> Array:
@@ -25,7 +27,9 @@ def displacement_operators(positions: Array, gain: Array, height_weight: Array) 
     if n_points <= max(_NEIGHBORS):
         return np.zeros((4, d, d))
     first = np.arange(0, n_points, 1 + n_points // _N_POINTS)
-    second = KDTree(positions).query(positions[first], _NEIGHBORS)[1].ravel()
+    # On a grid many neighbours are equally far, and rounding must not choose among them.
+    nudged = positions + np.random.default_rng(0).normal(0, _NUDGE, positions.shape)
+    second = KDTree(nudged).query(nudged[first], _NEIGHBORS)[1].ravel()
     first = first.repeat(len(_NEIGHBORS))
     size = np.linalg.norm(gain[first], axis=(1, 2), keepdims=True).clip(1e-300)
     middle = ((gain[second] + gain[first]) / (2 * size)).reshape(-1, d)
