@@ -16,6 +16,7 @@ from scipy import ndimage
 from ..._utils.checks import check_option
 from ..._utils.typing import Array, PathLike, Verbose
 from ...io._atomic import FileInUseError, atomic_write
+from ...io._cache import files_digest
 from ...io._inputs import read_input
 from ...io._paths import FSAVERAGE, data_folder, make_subject_folder, package_folder
 from ...source_space.standards._spaces import MNI305_TO_MNI152
@@ -41,8 +42,8 @@ _SURFACES = {
     "sphere.reg": "sphere",
 }
 _OVERLAYS = ("curv", "sulc")
-#: Folders that an older layout of the head left behind are written again.
-_EDITION = "template 2"
+#: A folder from another layout, or from other code for the conductor, is written and solved again.
+_EDITION = f"template 2 {files_digest([Path(__file__).with_name('_surfaces.py')])}"
 #: FreeSurfer scales its T1 so that white matter (labels 2 and 41) has this intensity.
 WHITE_INTENSITY = 110
 
