@@ -14,7 +14,7 @@ from _harness import peak_memory, start, timed
 from deep_common import STRUCTURES, Scenario, make_trial, operator, print_table, share
 
 import mne_deepsrc as ds
-from mne_deepsrc.inverse.hierarchical._not_found import WAVE_SHARE
+from mne_deepsrc.inverse.hierarchical.result._not_found import WAVE_SHARE
 
 EEG = Scenario(pool="bordering", sensors="EEG", current=40, nave=500, n_patches=(2, 2))
 BOTH = replace(EEG, pool="test", sensors="MEG + EEG", nave=200)

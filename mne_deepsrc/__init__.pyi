@@ -26,18 +26,20 @@ from .inverse.dipole._result import ConfidenceDipole as ConfidenceDipole
 from .inverse.dipole._result import read_dipole_confidence as read_dipole_confidence
 from .inverse.hierarchical._calls import apply_hierarchical_sp as apply_hierarchical_sp
 from .inverse.hierarchical._calls import fit_hierarchical_sp as fit_hierarchical_sp
-from .inverse.hierarchical._filter import (
-    apply_hierarchical_sp_epochs as apply_hierarchical_sp_epochs,
-)
-from .inverse.hierarchical._filter import apply_hierarchical_sp_raw as apply_hierarchical_sp_raw
-from .inverse.hierarchical._fit import HierarchicalFit as HierarchicalFit
-from .inverse.hierarchical._fit import read_hierarchical_fit as read_hierarchical_fit
-from .inverse.hierarchical._minimum_norm import (
-    apply_reduced_minimum_norm as apply_reduced_minimum_norm,
-)
 from .inverse.hierarchical._operator import HierarchicalOperator as HierarchicalOperator
 from .inverse.hierarchical._operator import make_hierarchical_operator as make_hierarchical_operator
 from .inverse.hierarchical._operator import read_hierarchical_operator as read_hierarchical_operator
+from .inverse.hierarchical.currents._minimum_norm import (
+    apply_reduced_minimum_norm as apply_reduced_minimum_norm,
+)
+from .inverse.hierarchical.result._filter import (
+    apply_hierarchical_sp_epochs as apply_hierarchical_sp_epochs,
+)
+from .inverse.hierarchical.result._filter import (
+    apply_hierarchical_sp_raw as apply_hierarchical_sp_raw,
+)
+from .inverse.hierarchical.result._fit import HierarchicalFit as HierarchicalFit
+from .inverse.hierarchical.result._fit import read_hierarchical_fit as read_hierarchical_fit
 from .inverse.rhythms._fits import OscillationFit as OscillationFit
 from .inverse.rhythms._fits import SteadyStateFit as SteadyStateFit
 from .inverse.rhythms._fits import read_oscillation_fit as read_oscillation_fit

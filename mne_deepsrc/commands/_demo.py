@@ -21,7 +21,7 @@ from .._utils.tables import html_table, html_text
 from ..datasets._median_nerve import CREDIT
 from ..head._plan import plan_head
 from ..head.template._subject import SUBJECT
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..io._cache import Cache
 from ..io._files import atomic_write
 from ..io._paths import data_folder

@@ -14,7 +14,7 @@ from .._utils.tables import html_table
 from ..forward._geometry import read_trans
 from ..head._plan import plan_head
 from ..inverse.common._prepare import make_whitener
-from ..inverse.hierarchical._fit import HierarchicalFit, get_model
+from ..inverse.hierarchical.result._fit import HierarchicalFit, get_model
 from ..io._cache import Cache
 from ..io._conditions import condition_names
 from ..io._files import atomic_write, write_estimate

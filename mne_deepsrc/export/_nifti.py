@@ -13,7 +13,7 @@ from mne.transforms import apply_trans
 from .._utils.checks import check_number, check_size, check_type, warn
 from .._utils.heads import forward_of
 from .._utils.typing import Array, PathLike, Verbose
-from ..inverse.hierarchical._fit import HierarchicalFit, anatomy_of, get_model
+from ..inverse.hierarchical.result._fit import HierarchicalFit, anatomy_of, get_model
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..io._files import check_target
 from ..io._nifti import image_grid, write_nifti

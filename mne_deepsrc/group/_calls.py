@@ -8,7 +8,7 @@ from mne.utils import logger
 
 from .._utils.checks import check_type
 from .._utils.typing import Verbose
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ._evidence import GroupEvidence
 from ._people import Person, pool_people
 

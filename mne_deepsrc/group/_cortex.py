@@ -10,7 +10,7 @@ from .._utils.typing import Array
 from ..head._plan import template_sources
 from ..head.template._scaled import find_subject
 from ..head.template._subject import SUBJECT
-from ..inverse.hierarchical._loci import centre_of, locus_of
+from ..inverse.hierarchical.pooling._loci import centre_of, locus_of
 from ..source_space._anatomy import name_key
 from ..source_space._places import Atlas
 

@@ -16,7 +16,7 @@ from scipy import sparse, stats
 
 from .._utils.checks import check_number, check_rng
 from .._utils.typing import Array, Rng
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..resolution._structure_design import deep_names, second_moment, suffices
 from ..source_space._anatomy import name_key
 from ._contrast_result import Contrast

@@ -15,10 +15,10 @@ from ..head._plan import plan_head
 from ..inverse.common._screening import without_dead
 from ..inverse.common._window import window_samples
 from ..inverse.hierarchical._calls import fit_hierarchical_sp, get_operator
-from ..inverse.hierarchical._fit import HierarchicalFit
-from ..inverse.hierarchical._head_operators import point_gain
-from ..inverse.hierarchical._loci import to_mni
 from ..inverse.hierarchical._operator import HierarchicalOperator, operator_parts
+from ..inverse.hierarchical.candidates._head_operators import point_gain
+from ..inverse.hierarchical.pooling._loci import to_mni
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..io._cache import Cache
 from ..resolution._structure_design import cortical_fields, patch_fields, structure_lead
 from ..solvers.group._filters import audible, interference, unit_gain, with_data

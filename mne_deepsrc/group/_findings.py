@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, signal, special, stats
 
 from .._utils.typing import Array
-from ..inverse.hierarchical._loci import PAIRED, centre_of
+from ..inverse.hierarchical.pooling._loci import PAIRED, centre_of
 from ..solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
 from ..solvers.group._prevalence import (
     PREVALENCE,

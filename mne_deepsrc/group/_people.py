@@ -7,8 +7,8 @@ from scipy import special
 
 from .._utils.checks import warn
 from .._utils.typing import Array
-from ..inverse.hierarchical._fit import HierarchicalFit
-from ..inverse.hierarchical._kept import GradedEvidence, PlaceEvidence
+from ..inverse.hierarchical.pooling._kept import GradedEvidence, PlaceEvidence
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..io._files import Storable
 from ..solvers.group._prevalence import People
 from ..solvers.group._waveforms import N_TIMES

@@ -19,7 +19,7 @@ from ..forward._modes import N_MODES
 from ..inverse.hierarchical._evidence import Question, run_evidence
 from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver, operator_parts
 from ..inverse.hierarchical._pursuit import run_pursuit
-from ..inverse.hierarchical._selection import Selection
+from ..inverse.hierarchical.currents._selection import Selection
 from ..io._files import Saveable, read_object
 from ..solvers._pursuit import minimum_norm, ridge_for
 from ..source_space._divisions import Divisions

@@ -11,8 +11,8 @@ from .._utils.heads import forward_of
 from .._utils.typing import Array, Verbose
 from ..forward._modes import uniform_mixtures
 from ..inverse.hierarchical._calls import get_operator
-from ..inverse.hierarchical._fit import HierarchicalFit, get_model
 from ..inverse.hierarchical._operator import HierarchicalOperator, operator_parts
+from ..inverse.hierarchical.result._fit import HierarchicalFit, get_model
 from ..solvers.group._filters import audible, interference, strongest_mixture, unit_gain, with_data
 from ..source_space._anatomy import match_name
 from ._structure_filter import BUFFER, DATA_TYPES, Data, StructureFilter

@@ -16,7 +16,7 @@ from scipy import sparse
 from .._utils.checks import import_extra
 from .._utils.typing import Array
 from ..forward._assemble import source_positions
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..io._atomic import scratch_folder
 from ..io._cache import Cache, file_digest, fingerprint
 from ..io._files import Saveable

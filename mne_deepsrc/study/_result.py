@@ -13,7 +13,7 @@ from .._utils.tables import html_frame, make_data_frame
 from .._utils.typing import PathLike
 from ..group._evidence import GroupEvidence
 from ..group._people import Person, pool_people
-from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
+from ..inverse.hierarchical.result._fit import HierarchicalFit, read_hierarchical_fit
 from ..io._cache import file_digest
 from ..io._conditions import condition_names
 from ..io._files import Saveable, atomic_write, read_object

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from ..group._people import Person
 from ..inverse.common._screening import screen_evoked
 from ..inverse.hierarchical._calls import fit_hierarchical_sp
-from ..inverse.hierarchical._fit import HierarchicalFit, read_hierarchical_fit
 from ..inverse.hierarchical._operator import HierarchicalOperator, make_hierarchical_operator
+from ..inverse.hierarchical.result._fit import HierarchicalFit, read_hierarchical_fit
 from ..io._cache import digest, fingerprint
 from ..source_space._hierarchy import read_hierarchical_source_space
 from ..validation._calls import validate_fit

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.typing import Array, PathLike
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..io._files import atomic_write
 
 TEMPLATE_COLUMNS = tuple(f"template_{axis}_mm" for axis in "xyz")

@@ -11,7 +11,7 @@ from .._utils.typing import Rng, Verbose
 from ..group._people import Person, pool_people
 from ..head._head import Head
 from ..inverse.hierarchical._calls import one_thread
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..source_space._anatomy import match_name
 from ._group import validate_group
 from ._inputs import check_fit, make_repeat

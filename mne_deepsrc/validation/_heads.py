@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils.typing import Array
-from ..inverse.hierarchical._currents import CurrentSolver
-from ..inverse.hierarchical._head_operators import point_gain
+from ..inverse.hierarchical.candidates._head_operators import point_gain
+from ..inverse.hierarchical.currents._currents import CurrentSolver
 from ..solvers.evidence._candidates import Candidates
 from ..solvers.evidence._likelihood import MapModel
 

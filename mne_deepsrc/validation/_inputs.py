@@ -12,12 +12,12 @@ from .._utils.typing import Array
 from ..head._plan import plan_head
 from ..inverse.common._screening import with_bads
 from ..inverse.common._window import baseline_samples, window_samples
-from ..inverse.hierarchical._currents import CurrentSolver
 from ..inverse.hierarchical._evidence import Question
-from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.hierarchical._model import each_epoch
 from ..inverse.hierarchical._operator import HierarchicalOperator, evidence_solver
-from ..inverse.hierarchical._origin import Origin, probe_of
+from ..inverse.hierarchical.currents._currents import CurrentSolver
+from ..inverse.hierarchical.result._fit import HierarchicalFit
+from ..inverse.hierarchical.result._origin import Origin, probe_of
 from ..inverse.rhythms._conditions import band_powers, check_conditions
 from ..inverse.rhythms._fits import OscillationFit, SteadyStateFit
 from ..inverse.rhythms._power import make_spectra

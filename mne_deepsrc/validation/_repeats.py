@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._utils.typing import Array
-from ..inverse.hierarchical._currents import CurrentSolver
 from ..inverse.hierarchical._evidence import Question, search_components, whitened_components
-from ..inverse.hierarchical._graded import grade_changes, grade_evidence
-from ..inverse.hierarchical._kept import PlaceEvidence
-from ..inverse.hierarchical._not_found import WAVE_SHARE
-from ..inverse.hierarchical._selection import Selection
+from ..inverse.hierarchical.currents._currents import CurrentSolver
+from ..inverse.hierarchical.currents._selection import Selection
+from ..inverse.hierarchical.pooling._graded import grade_changes, grade_evidence
+from ..inverse.hierarchical.pooling._kept import PlaceEvidence
+from ..inverse.hierarchical.result._not_found import WAVE_SHARE
 from ..inverse.rhythms._changes import search_changes
 from ..solvers.evidence._components import Components
 from ..solvers.evidence._patterns import Spectra

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._utils.typing import Array
-from ..inverse.hierarchical._not_found import POWER
+from ..inverse.hierarchical.result._not_found import POWER
 from ._heads import structure_gain
 from ._repeats import Repeat
 

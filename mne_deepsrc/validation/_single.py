@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._utils.typing import Array
-from ..inverse.hierarchical._fit import HierarchicalFit, get_table
+from ..inverse.hierarchical.result._fit import HierarchicalFit, get_table
 from ._repeats import AverageRepeat, Outcome, Repeat
 from ._result import Validation
 from ._sensitivity import both_sides, measure_limits

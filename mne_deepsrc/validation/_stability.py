@@ -7,7 +7,7 @@ from scipy import linalg
 
 from .._utils.typing import Array
 from ..inverse.common._prepare import Whitener
-from ..inverse.hierarchical._currents import CurrentSolver
+from ..inverse.hierarchical.currents._currents import CurrentSolver
 from ..solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
 from ._repeats import Outcome
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..inverse.hierarchical._not_found import POWER
-from ..inverse.hierarchical._summary import format_current
+from ..inverse.hierarchical.result._not_found import POWER
+from ..inverse.hierarchical.result._summary import format_current
 from ..source_space._places import structure_label
 from ._sensitivity import MOST_CURRENT, both_sides
 

@@ -13,8 +13,8 @@ from .._utils.checks import check_option, check_type
 from .._utils.heads import forward_of
 from .._utils.typing import Array, PathLike
 from ..head._head import Head
-from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.hierarchical._operator import HierarchicalOperator
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..source_space._divisions import Divisions, get_divisions
 from ._common import PALETTE, VIEWS, check_position, finish, get_axes, literal, structure_label
 from ._cortex import Cortex

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
 from .._utils.typing import Array
-from ..inverse.hierarchical._fit import HierarchicalFit, get_table
-from ..inverse.hierarchical._summary import format_current, format_time
-from ..inverse.hierarchical._table import reading_order
+from ..inverse.hierarchical.result._fit import HierarchicalFit, get_table
+from ..inverse.hierarchical.result._summary import format_current, format_time
+from ..inverse.hierarchical.result._table import reading_order
 from ..inverse.rhythms._fits import OscillationFit, SteadyStateFit
 from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes
 from ._tables import format_probability

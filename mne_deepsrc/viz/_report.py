@@ -17,7 +17,7 @@ from .._utils.typing import PathLike
 from ..group._contrast_result import Contrast
 from ..group._evidence import GroupEvidence
 from ..inverse.dipole._result import ConfidenceDipole
-from ..inverse.hierarchical._fit import HierarchicalFit, get_model
+from ..inverse.hierarchical.result._fit import HierarchicalFit, get_model
 from ..inverse.sparse_priors._comparison import ModelComparison
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..resolution._planning import DetectionLimits

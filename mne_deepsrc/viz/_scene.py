@@ -15,9 +15,9 @@ from .._utils.heads import forward_of
 from .._utils.typing import Array, PathLike
 from ..head._head import Head
 from ..inverse.common._estimate import SourceLayout
-from ..inverse.hierarchical._fit import HierarchicalFit, anatomy_of, get_model, get_table
 from ..inverse.hierarchical._operator import HierarchicalOperator
-from ..inverse.hierarchical._table import reading_order
+from ..inverse.hierarchical.result._fit import HierarchicalFit, anatomy_of, get_model, get_table
+from ..inverse.hierarchical.result._table import reading_order
 from ..inverse.rhythms._fits import OscillationFit
 from ..inverse.sampling._operator import RandomSamplingOperator
 from ..inverse.sparse_priors._fit import SparsePriorsFit

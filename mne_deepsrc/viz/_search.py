@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from .._utils.checks import check_type
 from .._utils.typing import Array, PathLike
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..source_space._divisions import Divisions
 from ._common import (
     CORTEX_COLOR,

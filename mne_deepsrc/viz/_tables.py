@@ -7,9 +7,9 @@ import numpy as np
 
 from ..group._contrast_result import Contrast
 from ..group._evidence import GroupEvidence
-from ..inverse.hierarchical._fit import HierarchicalFit, get_table
-from ..inverse.hierarchical._summary import format_time
-from ..inverse.hierarchical._table import reading_order
+from ..inverse.hierarchical.result._fit import HierarchicalFit, get_table
+from ..inverse.hierarchical.result._summary import format_time
+from ..inverse.hierarchical.result._table import reading_order
 from ..study._result import StudyResult
 from ._common import structure_label
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from .._utils.checks import check_type
-from ..inverse.hierarchical._not_found import POWER
+from ..inverse.hierarchical.result._not_found import POWER
 from ..validation._result import Validation
 from ..validation._sensitivity import MOST_CURRENT
 from ..validation._summary import limit_rows

@@ -18,10 +18,10 @@ from ..forward._division import read_division_forward
 from ..forward._geometry import read_trans
 from ..head._head import Head
 from ..head._plan import plan_head
-from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._calls import _check_sparsity, fit_hierarchical_sp
-from ..inverse.hierarchical._fit import HierarchicalFit
 from ..inverse.hierarchical._operator import build_operator
+from ..inverse.hierarchical.candidates._artifacts import Artifacts
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..inverse.rhythms._steady_state import Response
 from ..io._cache import Cache
 from ..io._inputs import read_input

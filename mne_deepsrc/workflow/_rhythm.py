@@ -10,9 +10,9 @@ import numpy as np
 
 from .._utils.checks import check_type
 from ..inverse.common._screening import screen_recording
-from ..inverse.hierarchical._artifacts import Artifacts
 from ..inverse.hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR
-from ..inverse.hierarchical._fit import HierarchicalFit
+from ..inverse.hierarchical.candidates._artifacts import Artifacts
+from ..inverse.hierarchical.result._fit import HierarchicalFit
 from ..inverse.rhythms._conditions import check_conditions, read_conditions
 from ..inverse.rhythms._power import check_question, fit_conditions, warn_of
 from ..inverse.rhythms._spectra import (

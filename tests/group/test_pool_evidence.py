@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mne_deepsrc as ds
-from mne_deepsrc.inverse.hierarchical._kept import GradedEvidence
+from mne_deepsrc.inverse.hierarchical.pooling._kept import GradedEvidence
 
 from .. import tiny_head as tiny
 from ..equality import assert_same

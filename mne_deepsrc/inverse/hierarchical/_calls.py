@@ -15,12 +15,8 @@ from ..._utils.typing import Array, Verbose
 from ..common._prepare import check_evoked
 from ..common._screening import screen_evoked
 from ..common._window import baseline_samples, window_samples
-from ._artifacts import Artifacts
 from ._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question, search_components, whitened_components
-from ._fit import DiffusePart, HierarchicalFit
-from ._graded import grade_evidence
 from ._model import Recorded
-from ._not_found import add_limits
 from ._operator import HierarchicalOperator, build_operator, evidence_solver, operator_parts
 from ._pursuit import (
     check_lambda2,
@@ -30,8 +26,12 @@ from ._pursuit import (
     run_pursuit,
     sparse_cortex,
 )
-from ._selection import Selection
-from ._summary import NO_CORTEX, NOT_SPARSE
+from .candidates._artifacts import Artifacts
+from .currents._selection import Selection
+from .pooling._graded import grade_evidence
+from .result._fit import DiffusePart, HierarchicalFit
+from .result._not_found import add_limits
+from .result._summary import NO_CORTEX, NOT_SPARSE
 
 _PARAMETERS = """evoked : mne.Evoked
         The average. Leave its baseline in, and choose the time of interest with ``tmin`` and

@@ -16,9 +16,9 @@ from ...solvers.evidence._noise import Noise
 from ...solvers.evidence._unmixing import Finding, Unmixing
 from ...solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
 from ...source_space._divisions import Divisions
-from ._candidates import CandidateTable
-from ._currents import CurrentSolver, Pattern
-from ._selection import Selection
+from .candidates._candidates import CandidateTable
+from .currents._currents import CurrentSolver, Pattern
+from .currents._selection import Selection
 
 MODEL_ERROR = HeadError().relative
 # A Bayes factor of 20, which is conventionally called strong evidence.

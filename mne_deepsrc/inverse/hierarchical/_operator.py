@@ -20,11 +20,11 @@ from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions, get_divisions
 from ..common._estimate import SourceLayout
 from ..common._prepare import Whitener, make_whitener
-from ._artifacts import Artifacts, artifact_modes
-from ._candidates import make_candidates
-from ._currents import CurrentSolver
-from ._neighborhood import Neighborhood, find_neighborhood
-from ._singles import Singles, make_singles
+from .candidates._artifacts import Artifacts, artifact_modes
+from .candidates._candidates import make_candidates
+from .candidates._neighborhood import Neighborhood, find_neighborhood
+from .candidates._singles import Singles, make_singles
+from .currents._currents import CurrentSolver
 
 # The whitened gain is held twice while the modes are computed: 8 GB at this size.
 _MAX_GAIN_VALUES = 500_000_000

@@ -10,9 +10,9 @@ from ..._utils.typing import Array
 from ...forward._modes import N_MODES
 from ...solvers._pursuit import condense, information_criterion, subspace_pursuit
 from ._evidence import whitened_components
-from ._fit import HierarchicalFit
 from ._operator import HierarchicalOperator, evidence_solver, operator_parts
-from ._selection import Selection
+from .currents._selection import Selection
+from .result._fit import HierarchicalFit
 
 # The paper raises L by a factor of 1.5 to 2 for the hybrid stage.
 _HYBRID_FACTOR = 1.5

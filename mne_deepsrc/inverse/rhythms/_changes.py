@@ -9,10 +9,10 @@ from ...solvers.evidence._components import Components
 from ...solvers.evidence._contrast import ROUNDING, find_contrast
 from ...solvers.evidence._patterns import Spectra, read_patterns
 from ...solvers.evidence._settings import Settings
-from ..hierarchical._currents import CurrentSolver
 from ..hierarchical._evidence import Question, find_sources, report_findings
-from ..hierarchical._graded import grade_changes
-from ..hierarchical._selection import Selection
+from ..hierarchical.currents._currents import CurrentSolver
+from ..hierarchical.currents._selection import Selection
+from ..hierarchical.pooling._graded import grade_changes
 
 
 def search_changes(

@@ -17,11 +17,11 @@ from ...head._error import head_priors
 from ...solvers.evidence._settings import Settings
 from ...source_space._divisions import Divisions
 from ..common._prepare import Whitener, make_whitener
-from ..hierarchical._artifacts import Artifacts
-from ..hierarchical._currents import CurrentSolver
-from ..hierarchical._neighborhood import Neighborhood, find_neighborhood
 from ..hierarchical._operator import HierarchicalOperator, make_solver, read_anatomy
-from ..hierarchical._singles import Singles, make_singles, unit_energy
+from ..hierarchical.candidates._artifacts import Artifacts
+from ..hierarchical.candidates._neighborhood import Neighborhood, find_neighborhood
+from ..hierarchical.candidates._singles import Singles, make_singles, unit_energy
+from ..hierarchical.currents._currents import CurrentSolver
 
 # The typical background is activity all over the brain, and noise of single sensors with this share
 # of its power, as in resting EEG.

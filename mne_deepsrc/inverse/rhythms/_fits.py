@@ -9,8 +9,8 @@ import numpy as np
 from ..._utils.checks import check_option
 from ..._utils.typing import Array, PathLike
 from ...io._files import write_object
-from ..hierarchical._fit import HierarchicalFit, get_model, read_hierarchical_fit
-from ..hierarchical._summary import summarise
+from ..hierarchical.result._fit import HierarchicalFit, get_model, read_hierarchical_fit
+from ..hierarchical.result._summary import summarise
 from ._spectra import waves
 
 _CONDITIONS = ("active", "control")

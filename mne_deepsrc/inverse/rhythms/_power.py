@@ -16,13 +16,13 @@ from ...solvers.evidence._contrast import (
 )
 from ...solvers.evidence._patterns import Spectra
 from ...solvers.evidence._settings import Settings
-from ..hierarchical._artifacts import Artifacts
 from ..hierarchical._calls import make_fit, one_thread
 from ..hierarchical._evidence import DEEP_THRESHOLD, MODEL_ERROR, Question
-from ..hierarchical._fit import HierarchicalFit
 from ..hierarchical._operator import HierarchicalOperator, operator_parts
-from ..hierarchical._origin import Origin
-from ..hierarchical._summary import NO_CORTEX, NOT_SPARSE
+from ..hierarchical.candidates._artifacts import Artifacts
+from ..hierarchical.result._fit import HierarchicalFit
+from ..hierarchical.result._origin import Origin
+from ..hierarchical.result._summary import NO_CORTEX, NOT_SPARSE
 from ._background import signal_space
 from ._changes import search_changes
 from ._condensed import prepare_search

@@ -13,7 +13,6 @@ from ..common._overlap import disjoint_epochs
 from ..common._prepare import Whitener
 from ..common._screening import screen_recording, with_bads
 from ..common._window import window_samples
-from ..hierarchical._artifacts import Artifacts
 from ..hierarchical._calls import make_fit, one_thread
 from ..hierarchical._evidence import (
     DEEP_THRESHOLD,
@@ -22,11 +21,12 @@ from ..hierarchical._evidence import (
     search_components,
     whitened_components,
 )
-from ..hierarchical._graded import grade_evidence
 from ..hierarchical._model import each_epoch
 from ..hierarchical._operator import build_operator, evidence_solver, operator_parts
-from ..hierarchical._origin import Origin
-from ..hierarchical._selection import Selection
+from ..hierarchical.candidates._artifacts import Artifacts
+from ..hierarchical.currents._selection import Selection
+from ..hierarchical.pooling._graded import grade_evidence
+from ..hierarchical.result._origin import Origin
 from ._background import signal_space
 from ._conditions import choose_channels
 from ._fits import SteadyStateFit, attributes

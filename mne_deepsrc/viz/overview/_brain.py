@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ..._utils.checks import check_type
 from ..._utils.typing import Array, PathLike
-from ...inverse.hierarchical._fit import HierarchicalFit
+from ...inverse.hierarchical.result._fit import HierarchicalFit
 from .._common import CREDIBLE, VIEWS, finish, get_axes, label_slice, legend_entry, source_color
 from .._paint import spacing
 from .._scene import MAX_COURSES, Scene, make_scene

@@ -6,8 +6,8 @@ from collections import Counter
 import mne
 
 from ..._version import __version__
-from ...inverse.hierarchical._fit import HierarchicalFit, get_model
-from ...inverse.hierarchical._summary import format_time
+from ...inverse.hierarchical.result._fit import HierarchicalFit, get_model
+from ...inverse.hierarchical.result._summary import format_time
 from ...inverse.rhythms._fits import OscillationFit, SteadyStateFit
 from ...source_space._places import structure_label
 

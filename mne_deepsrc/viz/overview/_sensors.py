@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from ..._utils.checks import check_number, check_option, check_type
 from ..._utils.typing import Array
-from ...inverse.hierarchical._fit import HierarchicalFit, get_model, get_table
 from ...inverse.hierarchical._model import FitModel
+from ...inverse.hierarchical.result._fit import HierarchicalFit, get_model, get_table
 from .._common import finish, get_axes
 
 _ROWS = ("Data", "Fit", "Residual")

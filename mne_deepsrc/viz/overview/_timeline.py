@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from ..._utils.checks import check_type
 from ..._utils.typing import PathLike
-from ...inverse.hierarchical._fit import HierarchicalFit, get_table
-from ...inverse.hierarchical._table import reading_order
+from ...inverse.hierarchical.result._fit import HierarchicalFit, get_table
+from ...inverse.hierarchical.result._table import reading_order
 from .._common import finish, get_axes, source_color
 from .._scene import with_anatomy
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from ..._utils.typing import Array
-from ...inverse.hierarchical._fit import HierarchicalFit, get_model
+from ...inverse.hierarchical.result._fit import HierarchicalFit, get_model
 from .._common import CREDIBLE, DIFFUSE, source_color
 from .._paint import spacing
 from .._scene import Scene, make_scene

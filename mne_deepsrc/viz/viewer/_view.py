@@ -11,7 +11,7 @@ from ..._utils.typing import PathLike
 from ...group._contrast_result import Contrast
 from ...group._evidence import GroupEvidence
 from ...head.template._scaled import find_template
-from ...inverse.hierarchical._fit import HierarchicalFit
+from ...inverse.hierarchical.result._fit import HierarchicalFit
 from ...io._atomic import atomic_write
 from ...source_space._anatomy import subject_folder
 from ...study._result import StudyResult

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 import mne_deepsrc as ds
 from mne_deepsrc.head._error import ANATOMY_KEY
 from mne_deepsrc.inverse.hierarchical._operator import evidence_solver
-from mne_deepsrc.inverse.hierarchical._table import active_span, name_place
+from mne_deepsrc.inverse.hierarchical.result._table import active_span, name_place
 
 SFREQ = 500.0
 TIMES = np.arange(-50, 100) / SFREQ

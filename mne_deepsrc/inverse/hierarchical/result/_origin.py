@@ -6,18 +6,18 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._utils.typing import Array
-from ...forward._modes import division_modes, point_modes
-from ...head._error import HeadPriors
-from ...io._files import Storable
-from ...solvers.evidence._candidates import Kind
-from ...solvers.evidence._settings import Settings
-from ...source_space._divisions import Divisions
-from ..common._estimate import SourceLayout
-from ..common._prepare import Whitener
-from ._currents import CurrentSolver
-from ._evidence import Question
-from ._operator import HierarchicalOperator, evidence_solver
+from ...._utils.typing import Array
+from ....forward._modes import division_modes, point_modes
+from ....head._error import HeadPriors
+from ....io._files import Storable
+from ....solvers.evidence._candidates import Kind
+from ....solvers.evidence._settings import Settings
+from ....source_space._divisions import Divisions
+from ...common._estimate import SourceLayout
+from ...common._prepare import Whitener
+from .._evidence import Question
+from .._operator import HierarchicalOperator, evidence_solver
+from ..currents._currents import CurrentSolver
 
 # So many deep points show whether a forward is the one that was used.
 _N_PROBES = 8

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..._utils.typing import Array
-from ...solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
-from ...source_space._places import Atlas, region_of, structure_label
-from ._model import FitModel
+from ...._utils.typing import Array
+from ....solvers.evidence._verdict import CREDIBLE_LEVEL, credible_set
+from ....source_space._places import Atlas, region_of, structure_label
+from .._model import FitModel
 
 # Spread activity is named by this share of a hemisphere's points, those with the most power.
 _STRONGEST = 0.05

@@ -6,16 +6,16 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._utils.tables import html_table, html_text, make_data_frame
-from ..._utils.typing import Array, PathLike
-from ...head.template._scaled import find_subject
-from ...io._files import Saveable, read_object
-from ...source_space._divisions import Divisions
-from ...source_space._places import Atlas
-from ..common._estimate import SourceLayout
-from ..common._prepare import Whitener
-from ._kept import GradedEvidence, PlaceEvidence
-from ._model import DiffusePart, FitModel, Patterns, Recorded
+from ...._utils.tables import html_table, html_text, make_data_frame
+from ...._utils.typing import Array, PathLike
+from ....head.template._scaled import find_subject
+from ....io._files import Saveable, read_object
+from ....source_space._divisions import Divisions
+from ....source_space._places import Atlas
+from ...common._estimate import SourceLayout
+from ...common._prepare import Whitener
+from .._model import DiffusePart, FitModel, Patterns, Recorded
+from ..pooling._kept import GradedEvidence, PlaceEvidence
 from ._origin import Origin
 from ._summary import Account, summarise
 from ._table import credible, describe_sources, describe_spread

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import mne
 import numpy as np
 
-from ..._utils.checks import check_option
-from ..._utils.heads import forward_of
-from ..._utils.typing import Array, Verbose
-from ...solvers._pursuit import minimum_norm, ridge_for
-from ..common._prepare import check_evoked
-from ..common._screening import without_dead
-from ._calls import cortical_patches, get_operator
-from ._fit import HierarchicalFit
-from ._operator import HierarchicalOperator, operator_parts
-from ._pursuit import check_lambda2, check_patch_strength, scaled_currents, scaled_fields
+from ...._utils.checks import check_option
+from ...._utils.heads import forward_of
+from ...._utils.typing import Array, Verbose
+from ....solvers._pursuit import minimum_norm, ridge_for
+from ...common._prepare import check_evoked
+from ...common._screening import without_dead
+from .._calls import cortical_patches, get_operator
+from .._operator import HierarchicalOperator, operator_parts
+from .._pursuit import check_lambda2, check_patch_strength, scaled_currents, scaled_fields
+from ..result._fit import HierarchicalFit
 
 
 @mne.verbose

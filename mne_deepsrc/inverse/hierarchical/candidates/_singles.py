@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..._utils.typing import Array
-from ...forward._modes import N_MODES, Modes, uniform_mixtures
-from ...solvers.evidence._candidates import Kind
-from ...solvers.evidence._settings import Settings
-from ...source_space._discs import geodesic_discs
-from ...source_space._divisions import Divisions
+from ...._utils.typing import Array
+from ....forward._modes import N_MODES, Modes, uniform_mixtures
+from ....solvers.evidence._candidates import Kind
+from ....solvers.evidence._settings import Settings
+from ....source_space._discs import geodesic_discs
+from ....source_space._divisions import Divisions
 
 # Four modes hold over 98% of a finest patch's energy.
 _MODES_PER_PATCH = 4

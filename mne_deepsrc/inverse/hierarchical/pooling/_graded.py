@@ -6,19 +6,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import linalg, sparse, special
 
-from ..._utils.typing import Array
-from ...solvers.evidence._candidates import N_SHIFTS, Candidates, Kind
-from ...solvers.evidence._search import THOROUGH, Model
-from ...solvers.evidence._unmixing import Finding
-from ...solvers.evidence._verdict import cortical_evidence
-from ...solvers.group._readings import DEEP_ODDS, against_own, reading_evidence
-from ...solvers.group._waveforms import N_TIMES, at_times, make_waveforms
-from ._candidates import CandidateTable
-from ._currents import CurrentSolver
-from ._head_operators import point_gain
+from ...._utils.typing import Array
+from ....solvers.evidence._candidates import N_SHIFTS, Candidates, Kind
+from ....solvers.evidence._search import THOROUGH, Model
+from ....solvers.evidence._unmixing import Finding
+from ....solvers.evidence._verdict import cortical_evidence
+from ....solvers.group._readings import DEEP_ODDS, against_own, reading_evidence
+from ....solvers.group._waveforms import N_TIMES, at_times, make_waveforms
+from ..candidates._candidates import CandidateTable
+from ..candidates._head_operators import point_gain
+from ..currents._currents import CurrentSolver
+from ..currents._selection import Selection
 from ._kept import PlaceEvidence
 from ._loci import SCATTER, Loci, find_loci
-from ._selection import Selection
 
 # The energy, over the noise of one direction, of a typical source that is too weak to stand out,
 # and of a map that is clear: four times what just stands out in EEG.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._utils.typing import Array
-from ...io._files import Storable
-from ...solvers.group._readings import against_own
+from ...._utils.typing import Array
+from ....io._files import Storable
+from ....solvers.group._readings import against_own
 
 
 @dataclass(repr=False, eq=False)

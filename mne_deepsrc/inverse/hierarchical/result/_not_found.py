@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..._utils.typing import Array
-from ...solvers.evidence._components import Components
-from ...solvers.evidence._sensitivity import least_amplitudes
-from ._currents import CurrentSolver
-from ._evidence import Question
-from ._head_operators import point_gain
+from ...._utils.typing import Array
+from ....solvers.evidence._components import Components
+from ....solvers.evidence._sensitivity import least_amplitudes
+from .._evidence import Question
+from ..candidates._head_operators import point_gain
+from ..currents._currents import CurrentSolver
+from ..currents._selection import Selection
 from ._origin import Origin
-from ._selection import Selection
 
 #: The reference response is a Gaussian wave, this share of the window wide at half its height.
 WAVE_SHARE = 0.1

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse, special
 from scipy.spatial.distance import cdist
 
-from ..._utils.typing import Array
-from ...forward._modes import Modes
-from ...solvers.evidence._likelihood import MapModel, Variances
-from ...solvers.evidence._unmixing import Finding
-from ...solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
-from ...source_space._divisions import Divisions
-from ._candidates import CandidateTable
-from ._singles import unit_energy
+from ...._utils.typing import Array
+from ....forward._modes import Modes
+from ....solvers.evidence._likelihood import MapModel, Variances
+from ....solvers.evidence._unmixing import Finding
+from ....solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
+from ....source_space._divisions import Divisions
+from ..candidates._candidates import CandidateTable
+from ..candidates._singles import unit_energy
 
 # No source is placed more sharply than a good coregistration allows (m).
 _LEAST_SPREAD = 0.002

@@ -8,15 +8,15 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
-from ..._utils.typing import Array
-from ...forward._modes import N_MODES, Modes
-from ...forward._outside import UNLOCKED, template_to_mri
-from ...head._error import HeadPriors
-from ...solvers.evidence._candidates import Candidates, Kind
-from ...solvers.evidence._settings import Settings
-from ...source_space._divisions import Divisions
-from ...source_space._places import region_of
-from ..common._prepare import Whitener
+from ...._utils.typing import Array
+from ....forward._modes import N_MODES, Modes
+from ....forward._outside import UNLOCKED, template_to_mri
+from ....head._error import HeadPriors
+from ....solvers.evidence._candidates import Candidates, Kind
+from ....solvers.evidence._settings import Settings
+from ....source_space._divisions import Divisions
+from ....source_space._places import region_of
+from ...common._prepare import Whitener
 from ._head_operators import make_head_operators
 from ._neighborhood import Neighborhood
 from ._singles import Singles

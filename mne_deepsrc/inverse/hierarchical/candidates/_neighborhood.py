@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._utils.typing import Array
-from ...forward._modes import N_MODES
-from ...solvers.common._leading import rough_leading_mixtures
-from ...solvers.evidence._candidates import Kind
-from ...solvers.evidence._settings import Settings
-from ...source_space._divisions import Divisions
+from ...._utils.typing import Array
+from ....forward._modes import N_MODES
+from ....solvers.common._leading import rough_leading_mixtures
+from ....solvers.evidence._candidates import Kind
+from ....solvers.evidence._settings import Settings
+from ....source_space._divisions import Divisions
 from ._singles import Singles
 
 # A small candidate's first three modes are those of a dipole.

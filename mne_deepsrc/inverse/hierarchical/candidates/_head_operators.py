@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from mne.transforms import apply_trans
 
-from ..._utils.typing import Array
-from ...forward._modes import Modes
-from ...forward._outside import template_to_mri
-from ...head._error import HeadPriors
-from ...solvers.common._displacement import displacement_operators
-from ...solvers.common._head_error import HeadError, head_operators
-from ...source_space._divisions import Divisions
-from ..common._prepare import Whitener
+from ...._utils.typing import Array
+from ....forward._modes import Modes
+from ....forward._outside import template_to_mri
+from ....head._error import HeadPriors
+from ....solvers.common._displacement import displacement_operators
+from ....solvers.common._head_error import HeadError, head_operators
+from ....source_space._divisions import Divisions
+from ...common._prepare import Whitener
 
 # The thalamus lies this high (m) in the template's head frame. What the conductor under the brain
 # does to a source doubles over this distance (m) below it; see ``benchmarks/heads.py``.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._utils.typing import Array
-from ...source_space._places import structure_label
+from ...._utils.typing import Array
+from ....source_space._places import structure_label
 from ._table import credible, reading_order
 
 NOT_SPARSE = (

@@ -5,10 +5,10 @@ from typing import Any
 
 import mne
 
-from ..._utils.checks import check_number, check_type, warn
-from ..._utils.typing import Array, Verbose
+from ...._utils.checks import check_number, check_type, warn
+from ...._utils.typing import Array, Verbose
+from .._model import FitModel, each_epoch
 from ._fit import HierarchicalFit, get_model
-from ._model import FitModel, each_epoch
 
 _REMEDY = "Choose the support first: fit = fit_hierarchical_sp(epochs.average(), fwd, noise_cov)."
 # Estimates larger than this, in bytes, are a good part of a laptop's free memory.

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from ..._utils.typing import Array
-from ...forward._modes import N_MODES, Modes, flat_rows
-from ...solvers.evidence._candidates import Kind
-from ...solvers.evidence._likelihood import MapModel, Posterior
-from ...solvers.evidence._search import Model
-from ...source_space._divisions import Divisions
-from ._candidates import CandidateTable
+from ...._utils.typing import Array
+from ....forward._modes import N_MODES, Modes, flat_rows
+from ....solvers.evidence._candidates import Kind
+from ....solvers.evidence._likelihood import MapModel, Posterior
+from ....solvers.evidence._search import Model
+from ....source_space._divisions import Divisions
+from ..candidates._candidates import CandidateTable
 from ._placing import Placer
 
 # MNE's default depth weighting: a patch's prior variance falls with this power of its energy.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from ..._utils.typing import Array
-from ...solvers.evidence._unmixing import Finding
+from ...._utils.typing import Array
+from ....solvers.evidence._unmixing import Finding
 
 
 @dataclass(eq=False)

@@ -11,11 +11,11 @@ from mne.transforms import apply_trans, rotation
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..._utils.typing import Array
-from ...forward._outside import template_to_mri
-from ...solvers.evidence._candidates import Kind
-from ...source_space._divisions import Divisions
-from ._candidates import CandidateTable
+from ...._utils.typing import Array
+from ....forward._outside import template_to_mri
+from ....solvers.evidence._candidates import Kind
+from ....source_space._divisions import Divisions
+from ..candidates._candidates import CandidateTable
 
 # The cubes' side (m), and how many there are along each axis.
 _SIDE, _ACROSS = 0.012, 24

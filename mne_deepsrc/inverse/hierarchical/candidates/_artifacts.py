@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import mne
 import numpy as np
 
-from ..._utils.checks import check_type
-from ..._utils.typing import Array
-from ...forward._modes import N_MODES
-from ...forward._outside import outside_fields
-from ..common._prepare import Whitener
+from ...._utils.checks import check_type
+from ...._utils.typing import Array
+from ....forward._modes import N_MODES
+from ....forward._outside import outside_fields
+from ...common._prepare import Whitener
 
 Artifacts = Mapping[str, mne.Projection | Sequence[mne.Projection] | mne.Evoked]
 _REMEDY = "Give a dict such as dict(blinks=eog_projs), of projectors or of an Evoked for each name."

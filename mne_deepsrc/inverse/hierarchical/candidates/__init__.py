@@ -1,0 +1,1 @@
+"""What the evidence search chooses from: fields, priors and the error of the head."""

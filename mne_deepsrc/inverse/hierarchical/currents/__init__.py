@@ -1,0 +1,1 @@
+"""From the chosen sources to their places and currents."""

@@ -1,0 +1,1 @@
+"""The fit that a user gets, with its summary and table."""
