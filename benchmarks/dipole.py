@@ -8,11 +8,12 @@ from functools import cache
 import mne
 import numpy as np
 from _harness import SUBJECT, data_folder, real_bem, real_setup, start, timed
+from deep_common import print_table
 from scipy.signal import butter, sosfiltfilt
 
 import mne_deepsrc as ds
 
-NAVE = 100
+NAVE, N_DRAWS = 100, 1000
 # In the MRI frame of SUBJECT (m), about 18 mm under the skull on either side.
 LEFT, RIGHT = np.array([[-0.04, -0.01, 0.025], [0.04, -0.01, 0.025]])
 # Oblique, so that MEG's weak radial moment is present.
@@ -76,29 +77,31 @@ class Scene:
 
 
 def coverage():
-    print("Coverage of 95% ellipsoids")
-    cases = [
-        ("Shallow, MEG", "meg", LEFT, 40, 2000),
-        ("Thalamus, MEG + EEG", ["meg", "eeg"], thalamus(), 40, 1000),
-        ("Thalamus, MEG", "meg", thalamus(), 100, 1000),
-        ("Shallow, EEG", "eeg", LEFT, 40, 2000),
-        ("Pair, MEG", "meg", [LEFT, RIGHT], 40, 1000),
-    ]
-    for name, picks, points, snr, n_draws in cases:
+    rows = []
+    for name, picks, points, snr in [
+        ("Shallow, MEG", "meg", LEFT, 40),
+        ("Shallow, EEG", "eeg", LEFT, 40),
+        ("Left and right, MEG", "meg", [LEFT, RIGHT], 40),
+        ("Thalamus, MEG + EEG", ["meg", "eeg"], thalamus(), 40),
+        ("Thalamus, MEG", "meg", thalamus(), 40),
+        ("Thalamus, MEG", "meg", thalamus(), 10),
+    ]:
         scene = Scene(picks, points, snr)
-        dip = scene.fit(scene.evoked(np.ones(n_draws)))
-        print(
-            f"  {name}: SNR {snr}, {1e9 * scene.amplitude} nAm, {n_draws} draws, covered "
-            f"{100 * scene.covered(dip)}%, semi-axes {1e3 * np.median(dip.lengths, axis=0)} mm"
-        )
+        dip = scene.fit(scene.evoked(np.ones(N_DRAWS)))
+        longest = 1e3 * np.median(dip.lengths[:, 0])
+        shares = scene.covered(dip).mean(), 1 - dip.linear.mean()
+        rows.append([name, snr, f"{longest:.1f}", *(f"{share:.1%}" for share in shares)])
+    header = ["Source and sensors", "SNR", "Longest semi-axis (mm)", "Covered", "Not ``linear``"]
+    print_table(f"95% ellipsoids in an exact head, over {N_DRAWS:,} draws of noise", header, rows)
+
+
+def growth():
     scene, volumes, factors = Scene("meg", LEFT, 160), [], [1, 2, 4]
     for factor in factors:
         evoked = scene.evoked(np.ones(100) / factor)
         evoked.data, evoked.nave = evoked.data * factor, NAVE / factor**2
         volumes.append(np.median(scene.fit(evoked).volume))
-    print(
-        f"  Volume grows as noise to the {np.polyfit(np.log(factors), np.log(volumes), 1)[0]:.3f}"
-    )
+    print(f"Volume grows as noise to the {np.polyfit(np.log(factors), np.log(volumes), 1)[0]:.3f}")
 
 
 def weak():
@@ -223,6 +226,6 @@ if __name__ == "__main__":
     start()
     np.set_printoptions(precision=2, suppress=True, linewidth=120)
     warnings.filterwarnings("ignore", "The (linear approximation|data do not need|residual is not)")
-    sections = {f.__name__: f for f in (coverage, weak, correlated, surplus, speed, real)}
+    sections = {f.__name__: f for f in (coverage, growth, weak, correlated, surplus, speed, real)}
     for section in sys.argv[1:] or sections:
         sections[section]()

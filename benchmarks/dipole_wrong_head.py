@@ -17,7 +17,7 @@ from mne_deepsrc.solvers.dipole._adequacy import Verdict, judge
 from mne_deepsrc.solvers.dipole._misfit import Misfit
 from mne_deepsrc.solvers.dipole._widening import Doubts
 
-SNRS = (30, 100, 300, 1000)
+SNRS = (30, 100, 1000)
 N_FITS = 250  # for each SNR
 SEED = 2024
 
@@ -60,7 +60,7 @@ def simulated():
     template = (ds.datasets.make_template_bem(), fit_template(info))
     skull = Doubts(skull=1.0)
     cases = {
-        "Exact": (own, own, cov, Doubts()),
+        "None": (own, own, cov, Doubts()),
         "Skull 0.4 times": ((real_bem(0.0024), trans), own, cov, skull),
         "Skull 2.5 times": ((real_bem(0.015), trans), own, cov, skull),
         "CSF left out": (with_csf, without_csf, cov, Doubts(skull=np.log2(1.5))),
@@ -69,7 +69,7 @@ def simulated():
     }
     options = dict(level=0.95, region="linear", tmin=None, tmax=None, min_dist=5.0, rank=None)
     rng = np.random.default_rng(SEED)
-    print(f"Percent covered at SNR {SNRS}, then over all {len(SNRS) * N_FITS} fits")
+    rows = []
     for name, (true, fitted, given, stated) in cases.items():
         pos, fields = simulate(rng, info, cov, true, fitted)
         covered = {}
@@ -80,15 +80,16 @@ def simulated():
             solution = problem.solver.solve(problem.data[:, None], 1)
             together, singly = problem.judge(solution), judge_singly(solution)
             for region, verdict, doubts in [
-                ("noise only", together, Doubts(widen=False)),
-                ("default, one call", together, Doubts()),
-                ("default, singly", singly, Doubts()),
-                ("stated, singly", singly, stated),
+                ("``widen=False``", together, Doubts(widen=False)),
+                ("Default, one call", together, Doubts()),
+                ("Default, singly", singly, Doubts()),
+                ("Stated, singly", singly, stated),
             ]:
                 dip = problem.dipoles(solution, verdict, doubts)
                 covered.setdefault(region, []).append(100 * dip.contains(pos).mean())
-        for region, shares in covered.items():
-            print(f"  {name:20}{region:19}{np.array(shares)} {np.mean(shares):.1f}", flush=True)
+        rows.append([name, *(", ".join(f"{x:.0f}" for x in shares) for shares in covered.values())])
+    title = f"Percent of {N_FITS} dipoles covered, at SNR {', '.join(map(str, SNRS))}"
+    print_table(title, ["Fault", *covered], rows)
 
 
 def contacts():
@@ -98,14 +99,18 @@ def contacts():
         reach = np.linalg.norm(dip.axes[0] @ (contact - dip.pos[0]) / dip.lengths[0])
         millimetres = 1e3 * np.array([np.linalg.norm(contact - dip.pos), dip.lengths[0, 0]])
         rows.append([name, *(f"{value:.0f}" for value in millimetres), f"{reach:.2f}"])
-    header = ["Map", "Distance (mm)", "Longest semi-axis (mm)", "Contact"]
+    header = [
+        "Map",
+        "Distance (mm)",
+        "Longest semi-axis (mm)",
+        "Distance over the ellipsoid's radius",
+    ]
     print_table("Dipoles for stimulated contacts", header, rows)
 
 
 if __name__ == "__main__":
     start()
-    np.set_printoptions(precision=1, suppress=True)
     warnings.filterwarnings("ignore", ".*residual is not the stated noise")
-    sections = {f.__name__: f for f in (contacts, simulated)}
+    sections = {f.__name__: f for f in (simulated, contacts)}
     for section in sys.argv[1:] or sections:
         sections[section]()

@@ -1,6 +1,11 @@
 """Reproduce Figs. 2 to 6 of Krishnaswamy et al. (2017), PNAS 114, E10465.
 
 It uses sample_ecog if MNE_DEEPSRC_TEST_DATA is set, and otherwise the template head.
+
+The paper gives no coordinates, so each region is put at its usual place in MNI space. As in the
+paper, Figs. 2 to 5 use MEG with a diagonal noise of 2.5 fT/cm and 10 fT, and Figs. 2 to 4 use ico-2
+patches. The paper does not give the scale of the gain to which its regularisation refers, so MNE's
+is used. The recording of Fig. 6 is not available, and is simulated with currents that we chose.
 """
 
 import argparse
@@ -14,6 +19,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 from _harness import SUBJECT, process_memory, real_bem, real_setup, start, timed
+from deep_common import print_table
 from scipy import signal
 
 import mne_deepsrc as ds
@@ -37,6 +43,7 @@ RESPONSES = (
     ((0.12, 90, 10), (0.25, 140, 20), (-0.25, 190, 14)),
 )
 N_DRAWS = 20
+SUMMARY = []  # the rows of the manual's table
 
 
 @dataclass
@@ -79,8 +86,11 @@ def make_head(template, matched=False):
     return head
 
 
-def row(what, paper, ours):
+def row(what, paper, ours, summary=None):
+    """Print a measure, and keep it for the manual if it has a name there."""
     print(f"{what:58} {paper:>6} {ours:>14}", flush=True)
+    if summary:
+        SUMMARY.append([summary, paper or "not given", ours])
 
 
 def bump(times, latency, width):
@@ -119,7 +129,8 @@ def paper_noise(info):
 def figure_2(op, info, thalamus):
     print("\nFig. 2: the cortex mimics the thalamus")
     surrogate = ds.compute_cortical_surrogate(op, thalamus, level=LEVEL)
-    row("Fit, 1 - residual norm / field norm (%)", 98.5, f"{norm_fit(surrogate):.1f}")
+    summary = "Fig. 2: the whole cortex's fit of the thalamus (%)"
+    row("Fit, 1 - residual norm / field norm (%)", 98.5, f"{norm_fit(surrogate):.1f}", summary)
     row("Fit, as a share of energy (%)", "", f"{surrogate.gof:.2f}")
     for lambda2 in (1 / 81, 0):
         looser = ds.compute_cortical_surrogate(op, thalamus, level=LEVEL, lambda2=lambda2)
@@ -153,7 +164,8 @@ def figure_3(op, thalamus, cortex, truth):
     others = [median_angles(op, one, list(rest), n_pairs=100) for one, *rest in choices]
     unrestricted = median_angles(op, thalamus, cortex, subsets="any")
     for (name, values), paper in zip(angles.items(), (43.9, 63.5)):
-        row(f"{name}, median angle (degrees)", paper, f"{np.median(values):.1f}")
+        what = f"{name.lower()}, median angle (degrees)"
+        row(what.capitalize(), paper, f"{np.median(values):.1f}", f"Fig. 3: {what}")
         medians = [np.median(other[name]) for other in others]
         span = f"{min(medians):.1f} to {max(medians):.1f}"
         row(f"  over {len(others)} choices of nearby divisions", "", span)
@@ -162,7 +174,7 @@ def figure_3(op, thalamus, cortex, truth):
     return {"3": ds.viz.plot_principal_angles(angles, show=False)}
 
 
-def figure_4(op, cortex):
+def figure_4(op, cortex, evidence):
     print("\nFig. 4: median dispersion and error (mm)")
     figures = {}
     for panel, name, paper, options in (
@@ -171,9 +183,12 @@ def figure_4(op, cortex):
         ("4H", "Pursuit, sparse cortex", (7.37, 7.37), dict(cortex=cortex, method="pursuit")),
         ("4X", "Evidence, sparse cortex", ("", ""), dict(cortex=cortex, method="evidence")),
     ):
+        if options.get("method") == "evidence" and not evidence:
+            continue
         resolution = ds.compute_resolution(op, level=LEVEL, **options)
         row(f"{name}: dispersion", paper[0], f"{1000 * np.nanmedian(resolution.sd):.1f}")
-        row(f"{name}: error", paper[1], f"{1000 * np.nanmedian(resolution.dle):.1f}")
+        summary = f"Fig. 4: {name.lower()}, median error (mm)"
+        row(f"{name}: error", paper[1], median(resolution.dle, 1000), summary)
         row("  divisions with no error (%)", "", f"{100 * np.mean(resolution.dle == 0):.0f}")
         figures[panel] = ds.viz.plot_resolution(resolution, show=False)
     return figures
@@ -194,17 +209,20 @@ def tally(names):
     return ", ".join(f"{names.count(name)} {name}" for name in sorted(set(names))) or "none"
 
 
-def figure_5(head, meg_op, meg, truth):
+def figure_5(head, meg_op, meg, truth, evidence):
     print("\nFig. 5: somatosensory simulation at 7 dB")
-    both_op = ds.make_hierarchical_operator(truth.info, head.fwd, head.noise_cov)
     pursuit = dict(method="pursuit", sparsity=(8, 12), lambda2=1 / 16)
     cases = {
         "Pursuit, MEG": (meg_op, paper_noise(meg), pursuit | dict(patch_strength="mean")),
         'Pursuit, MEG, patch_strength="area"': (meg_op, paper_noise(meg), pursuit),
-        "Evidence, MEG": (meg_op, paper_noise(meg), {}),
-        "Evidence, MEG, model_error=0.01": (meg_op, paper_noise(meg), dict(model_error=0.01)),
-        "Evidence, MEG and EEG": (both_op, head.noise_cov, {}),
     }
+    if evidence:
+        both_op = ds.make_hierarchical_operator(truth.info, head.fwd, head.noise_cov)
+        cases |= {
+            "Evidence, MEG": (meg_op, paper_noise(meg), {}),
+            "Evidence, MEG, model_error=0.01": (meg_op, paper_noise(meg), dict(model_error=0.01)),
+            "Evidence, MEG and EEG": (both_op, head.noise_cov, {}),
+        }
     figure, axes = plt.subplots(len(cases), figsize=(8, 10), layout="constrained", sharex=True)
     for ax, (title, (op, cov, options)) in zip(axes, cases.items()):
         nave = truth.make_evoked(cov, snr=7, rng=0).nave
@@ -224,16 +242,21 @@ def figure_5(head, meg_op, meg, truth):
         sizes = [abs(course @ wave) / (wave @ wave) * wave.max() for *_, course in hits]
         strays = sum(any("Left-Thal" not in n for n in fit.deep_structures) for fit in fits)
         print(f"{title}, {N_DRAWS} draws of the noise; strongest deep source: {tally(names)}")
-        row("  that is the left thalamus", "yes", sum("Left-Thal" in name for name in names))
+        published = title == "Pursuit, MEG"
+        right = f"{sum('Left-Thal' in name for name in names)} of {N_DRAWS}"
+        summary = published and "Fig. 5: the thalamus is the strongest deep source"
+        row("  that is the left thalamus", "yes", right, summary)
         row("  its error (mm)", "", median(errors, 1000))
-        row("  its waveform's correlation", "", median(alike, digits=2))
+        summary = published and "Fig. 5: its correlation with the true waveform"
+        row("  its waveform's correlation", "", median(alike, digits=2), summary)
         row("  its current (nAm)", "", median(sizes, 1e9))
         row("  another deep structure is reported", "yes", strays)
         found = np.mean([score["found"][:-1].sum() for score in scores])
         row("  cortical sources within 15 mm, of 4", 4, f"{found:.1f}")
         row("  their error (mm)", "", median([score["error"][:-1] for score in scores], 1000))
         alarms = sum(bool(fit.deep_structures) for fit in controls)
-        row("  a deep source is reported with the thalamus silent", "", alarms)
+        what = "a deep source is reported with the thalamus silent"
+        row(f"  {what}", "", f"{alarms} of {N_DRAWS}", published and f"Fig. 5: {what}")
         ax.plot(1000 * truth.times, 1e9 * wave, color="0.6", label="True thalamus")
         for name, course in fits[0].get_time_courses(by="structure").items():
             if name in fits[0].deep_structures:
@@ -275,12 +298,14 @@ def auditory_bands(head):
         yield truth.with_waveforms(filtered, tmin=window[0]), cov, band, op
 
 
-def figure_6(head):
+def figure_6(head, evidence):
     print("\nFig. 6: a SIMULATION of the two-band auditory study, with 11,170 trials")
     bands = list(auditory_bands(head))
     (late, *_, late_op), (early, *_, early_op) = bands
-    figure, axes = plt.subplots(3, 2, figsize=(10, 8), layout="constrained")
-    methods = dict(pursuit=dict(sparsity=(4, 8), lambda2=1, patch_strength="mean"), evidence={})
+    methods = dict(pursuit=dict(sparsity=(4, 8), lambda2=1, patch_strength="mean"))
+    if evidence:
+        methods["evidence"] = {}
+    figure, axes = plt.subplots(len(methods) + 1, 2, figsize=(10, 8), layout="constrained")
     linear = []
     for panels, (method, options) in zip(axes, methods.items()):
         cortical_errors, found, alarms = [], [], 0
@@ -313,12 +338,15 @@ def figure_6(head):
         both = (np.array(cortical_errors) < 0.015).all(axis=1).sum()
         row("  both auditory cortices within 15 mm", "yes", both)
         row("  their error (mm)", "", median(cortical_errors, 1000))
-        row("  a colliculus is the strongest deep source", "yes", sum("Coll" in n for n in names))
+        published, what = method == "pursuit", "a colliculus is the strongest deep source"
+        right = f"{sum('Coll' in name for name in names)} of {N_DRAWS}"
+        row(f"  {what}", "yes", right, published and f"Fig. 6: {what}")
         row("  the rest of the midbrain is", "", names.count("Midbrain"))
         row("  its distance from a colliculus (mm)", "", median(errors, 1000))
         row("  its latency (ms; 5.8 simulated)", "5 to 6", median(peaks, 1000))
-        row("  a deep source is reported with the colliculi silent", "", alarms)
-    report_minimum_norm(axes[2], linear, early.times)
+        what = "a deep source is reported with the colliculi silent"
+        row(f"  {what}", "", f"{alarms} of {N_DRAWS}", published and f"Fig. 6: {what}")
+    report_minimum_norm(axes[-1], linear, early.times)
     return {"6": figure}
 
 
@@ -373,7 +401,7 @@ def whole_brain_cost(head):
     print(f"The whole process has held at most {process_memory():.0f} MB")
 
 
-def reproduce(head, parts):
+def reproduce(head, parts, evidence):
     info = head.sensors(3000.0, eeg=False)
     op = ds.make_hierarchical_operator(info, head.fwd, paper_noise(info))
     truth, divisions = somatosensory_truth(head, info), op.divisions
@@ -385,9 +413,9 @@ def reproduce(head, parts):
     steps = {
         "2": lambda: figure_2(op, info, thalamus),
         "3": lambda: figure_3(op, thalamus, cortex, truth),
-        "4": lambda: figure_4(op, cortex),
-        "5": lambda: figure_5(head, op, info, truth),
-        "6": lambda: figure_6(head),
+        "4": lambda: figure_4(op, cortex, evidence),
+        "5": lambda: figure_5(head, op, info, truth, evidence),
+        "6": lambda: figure_6(head, evidence),
         "cost": lambda: whole_brain_cost(head) or {},
     }
     return {name: figure for part in parts for name, figure in steps[part]().items()}
@@ -396,14 +424,16 @@ def reproduce(head, parts):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     every_part = [*"23456", "cost"]
-    parser.add_argument("--only", nargs="+", choices=every_part, default=every_part)
+    parser.add_argument("--only", nargs="+", choices=every_part, default=every_part[:-1])
+    parser.add_argument("--evidence", action="store_true", help="run the evidence search too")
     parser.add_argument("--template", action="store_true", help="use the template head")
     parser.add_argument("--matched", action="store_true", help="size deep divisions by the patches")
     parser.add_argument("--figures", type=Path, help="a folder to save the figures in")
     arguments = parser.parse_args()
     start()
     template = arguments.template or not os.environ.get("MNE_DEEPSRC_TEST_DATA")
-    figures = reproduce(make_head(template, arguments.matched), arguments.only)
+    figures = reproduce(make_head(template, arguments.matched), arguments.only, arguments.evidence)
+    print_table("The paper's figures, in another head", ["Measure", "Paper", "Here"], SUMMARY)
     if arguments.figures:
         arguments.figures.mkdir(parents=True, exist_ok=True)
         for name, figure in figures.items():

@@ -1,6 +1,6 @@
 """Accuracy and speed of random sampling on a real head, with the 306 sensors of a real helmet.
 
-Run: python benchmarks/random_sampling.py [speed] [study] [models] [peaks] [auditory]
+Run: python benchmarks/random_sampling.py [accuracy] [speed] [runs] [models] [peaks] [auditory]
 
 The true fields come from MNE's BEM on a finer mesh than the inverse uses, at points that are on no
 grid. Noise is white after each channel type is scaled by its nominal noise.
@@ -13,6 +13,7 @@ from functools import cache, partial
 import _harness as harness
 import mne
 import numpy as np
+from deep_common import print_table
 from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
@@ -93,49 +94,39 @@ def mm(a, b):
     return 1000 * np.linalg.norm(a - b, axis=-1)
 
 
-def study():
+def accuracy():
     places, fields = sources()
-    truth, clean = places.reshape(-1, 3), fields.reshape(306, -1)
-    rng = np.random.default_rng(1)
-    sensors = KDTree(
-        apply_trans(head()[0]["dev_head_t"], [ch["loc"][:3] for ch in head()[0]["chs"]])
-    )
-    for method in ("beamformer", "lstsq"):
-        print(f"\n{method}, 5 x 500 points, 10 draws: error in mm, median (mean, min, max)")
+    clean, rng, rows = fields.reshape(306, -1), np.random.default_rng(1), []
+    depths = [depth for depth, _ in TESTS]
+    for method, name in (("beamformer", "Beamformer"), ("lstsq", "Least squares")):
         found, spread = [], []
         for seed in range(10):
-            op = make(method=method, rng=seed)
-            data = np.hstack([clean, noisy(clean, 25, rng), noisy(clean, 0, rng)])
-            pos, doubt = op.localize(data, return_spread=True)
-            found.append(pos.reshape(3, *places.shape))
-            spread.append(doubt.reshape(3, *places.shape[:2]))
-        found, spread = np.array(found), 1000 * np.array(spread)
-        error = mm(found, places)
-        drift = 1000 * (sensors.query(places)[0] - sensors.query(found[:, 1])[0])
-        for test in [*np.argsort([depth for depth, _ in TESTS]), slice(None)]:
-            cells = [
-                f"{np.median(e):.1f} ({e.mean():.1f}, {e.min():.1f}, {e.max():.1f})"
-                for e in error[:, :, test].swapaxes(0, 1)
-            ]
-            name = "all" if isinstance(test, slice) else TESTS[test][0]
-            print(
-                f"  depth {name}: clean {cells[0]}; 25 dB {cells[1]}; 0 dB {cells[2]}; at 25 dB, "
-                f"outward {np.median(drift[:, test]):.1f}, "
-                f"spread {np.median(spread[:, 1, test]):.1f}"
-            )
-        quartiles = np.array_split(np.argsort(spread[:, 1].ravel()), 4)
-        medians = [np.median(error[:, 1].ravel()[q]).round(1) for q in quartiles]
-        print("  median error by quartile of the spread, at 25 dB:", *medians)
-        print(f"  median error, clean / 25 dB, for {RUNS} runs (one draw each)")
-        data = np.hstack([clean, noisy(clean, 25, rng)])
+            data = np.hstack([noisy(clean, 25, rng), noisy(clean, 0, rng)])
+            pos, doubt = make(method=method, rng=seed).localize(data, return_spread=True)
+            found.append(pos.reshape(2, *places.shape))
+            spread.append(doubt[: clean.shape[1]])
+        error = mm(np.array(found), places)
+        for level, decibels in enumerate((25, 0)):
+            tests = np.argmin(depths), np.argmax(depths), slice(None)
+            cells = [f"{np.median(error[:, level, test]):.1f}" for test in tests]
+            rows.append([name, f"{decibels} dB", *cells])
+        quartiles = np.array_split(np.argsort(np.ravel(spread)), 4)
+        medians = [np.median(error[:, 0].ravel()[q]).round(1) for q in quartiles]
+        print(f"{name}, median error by quartile of the spread, at 25 dB:", *medians)
+    header = ["Solver", "SNR", f"{min(depths)} mm deep", f"{max(depths)} mm deep", "All depths"]
+    print_table("Median error of one frame's position (mm), with 5 × 500 points", header, rows)
+
+
+def runs():
+    places, fields = sources()
+    clean, rng = fields.reshape(306, -1), np.random.default_rng(1)
+    data = noisy(clean, 25, rng)
+    for method in ("beamformer", "lstsq"):
+        print(f"\n{method}: median error in mm at 25 dB, for {RUNS} runs (one draw each)")
         for n_points in POINTS:
-            cells = []
-            for n_runs in RUNS:
-                pos = make(method=method, n_points=n_points, n_runs=n_runs, rng=rng).localize(data)
-                cells.append(
-                    "{:.1f} / {:.1f}".format(*np.median(mm(pos.reshape(2, -1, 3), truth), 1))
-                )
-            print(f"  {n_points} points:", " | ".join(cells))
+            ops = (make(method=method, n_points=n_points, n_runs=n, rng=rng) for n in RUNS)
+            errors = [np.median(mm(op.localize(data), places.reshape(-1, 3))) for op in ops]
+            print(f"  {n_points} points:", *np.round(errors, 1))
 
 
 def models():
@@ -206,12 +197,10 @@ def speed():
     frames = noisy(fields.reshape(306, -1), 25, rng)
     op = make(rng=0)
     print(f"\n{op}; the forward has {fwd['nsource']} points")
-    print("One frame at a time, in ms: median and 99th percentile of CPU time, then of wall time")
+    rows = []
     for name, call in [
-        ("localize", op.localize),
-        ("localize, least squares", make(method="lstsq", rng=0).localize),
-        ("stream, position and spread", ds.RandomSamplingStream(op).process),
-        ("stream, map", ds.RandomSamplingStream(op, output="map").process),
+        ("One frame's position", op.localize),
+        ("One frame's map, in a stream", ds.RandomSamplingStream(op, output="map").process),
     ]:
         clocks = []
         for index in range(2000):
@@ -219,7 +208,11 @@ def speed():
             begin = np.array([time.process_time(), time.perf_counter()])
             call(frame)
             clocks.append([time.process_time(), time.perf_counter()] - begin)
-        print(f"  {name}:", *(1000 * np.percentile(clocks, [50, 99], axis=0).T.ravel()).round(2))
+        cpu, wall = 1000 * np.percentile(clocks, [50, 99], axis=0).T
+        print(
+            f"  {name}, median and 99th percentile in ms: CPU {cpu.round(2)}, wall {wall.round(2)}"
+        )
+        rows.append([name, f"{cpu[0]:.1f}"])
     second = np.tile(frames, 9)[:, :1000]
     windowed = ds.RandomSamplingStream(op, window=1.0)
     windowed.process(second)
@@ -266,10 +259,13 @@ def speed():
             f"  {name}: {seconds[index]:.3f} s, {seconds[2] / seconds[index]:.1f} times as fast; "
             f"map's peak {error[index]:.1f} mm, {best} {error[3 + index]:.1f} mm"
         )
+    rows.append(["Set-up and first map", f"{1000 * seconds[0]:.0f}"])
+    rows.append(["The same with MNE's LCMV, on all points", f"{1000 * seconds[2]:.0f}"])
+    print_table("Speed with 306 sensors", ["Step", "Median time (ms)"], rows)
 
 
 if __name__ == "__main__":
     harness.start()
-    parts = {part.__name__: part for part in (speed, study, models, peaks, auditory)}
+    parts = {part.__name__: part for part in (accuracy, speed, runs, models, peaks, auditory)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,8 +1,9 @@
 """Accuracy, model evidence and speed of multiple sparse priors on a real individual head.
 
-    python benchmarks/sparse_priors.py [accuracy] [regions] [deep] [heads] [seeds] [speed] [real]
+    python benchmarks/sparse_priors.py [part ...]
 
-With no argument, all parts run. MNE_DEEPSRC_TEST_DATA must name the folder of real data.
+The parts are accuracy, searches, regions, deep, heads, seeds, speed and real, and with no argument
+all run. MNE_DEEPSRC_TEST_DATA must name the folder of real data.
 """
 
 import sys
@@ -96,61 +97,51 @@ def localize(label, sensors="MEG + EEG", kind="volume", with_cov=True, method="b
             evoked, forward(kind), cov, priors=priors(kind, **options), method=method
         )
         errors.extend(errors_mm(fit, forward(kind), truth))
-    print(
-        f"{label:34} median {np.median(errors):4.1f} mm, "
-        f"within 15 mm {np.mean(np.less(errors, 15)):.0%}",
-        flush=True,
-    )
+    return [label, f"{np.median(errors):.1f}", f"{np.mean(np.less(errors, 15)):.0%}"]
+
+
+def print_errors(title, rows):
+    print_table(title, ["Fit", "Median error (mm)", "Within 15 mm"], rows)
 
 
 def accuracy():
-    print(f"\nTwo cortical patches, {NAVE} trials, {N_TRIALS} runs")
-    for sensors in SENSORS:
-        localize(sensors, sensors)
-    localize("EEG, no noise_cov", "EEG", with_cov=False)
-    for method in ("ard", "greedy"):
-        localize(f"MEG + EEG, {method}", method=method)
-    localize("MEG + EEG, surface priors", kind="surface")
+    rows = [localize(sensors, sensors) for sensors in SENSORS]
+    rows.append(localize("EEG, ``noise_cov=None``", "EEG", with_cov=False))
+    print_errors(f"Two cortical patches, in {N_TRIALS} runs", rows)
+
+
+def searches():
+    rows = [localize(method, method=method) for method in ("ard", "greedy")]
+    print_errors("Other searches, with MEG + EEG", [*rows, localize("surface", kind="surface")])
 
 
 def regions():
-    print("\nThe same, EEG, by number and width of the regions")
-    for n_regions, fwhm in ((256, 15), (512, 15), (2048, 15), (1024, 10), (1024, 20)):
+    rows = [
         localize(f"{n_regions} regions, {fwhm} mm", "EEG", n_regions=n_regions, fwhm=fwhm)
+        for n_regions, fwhm in ((256, 15), (512, 15), (2048, 15), (1024, 10), (1024, 20))
+    ]
+    print_errors("The number and width of the regions, with EEG", rows)
 
 
 def deep():
-    print("\nOne patch and one deep source of 40 nAm; then two patches. MEG + EEG")
-    cov, kinds, n_runs = real_setup()[1], ("volume", "cortex", "surface"), 2 * len(DEEP)
-    for with_deep in (True, False):
-        errors, energy = np.zeros((2, len(kinds), n_runs))
-        shares = []
+    cov, n_runs, rows = real_setup()[1], 2 * len(DEEP), []
+    for name, with_deep in (("A patch and a deep source", True), ("Two patches", False)):
+        leads, errors = [], []
         for index in range(n_runs):
             evoked, truth = trial(index, deep=with_deep)
-            for row, kind in enumerate(kinds):
-                fit = ds.fit_sparse_priors(evoked, forward(kind), cov, priors=priors(kind))
-                energy[row, index] = fit.free_energy
-                # Scoring against two patches gives the two strongest peaks of any kind of space.
-                peaks = ds.score_estimate(fit.to_stc(), forward(kind), library().pick([0, 1]))[
-                    "pos"
-                ]
-                errors[row, index] = 1000 * np.nanmin(
-                    np.linalg.norm(peaks - truth.pos_mri[1], axis=1)
-                )
-                if kind == "volume":
-                    table = fit.to_data_frame()
-                    shares.append(table.share[~table.structure.str.contains("Cortex")].sum())
-        print(
-            f"{'With' if with_deep else 'Without'} a deep source: the deep share of the current is "
-            f"{np.median(shares):.0%} (median), at most {np.max(shares):.0%}"
-        )
-        for kind, error, lead in zip(kinds, errors, energy[0] - energy):
-            line = f"  {kind:8} second source: median {np.median(error):4.1f} mm, "
-            line += f"{np.sum(error < 15)} of {n_runs} within 15 mm"
-            if kind != "volume":
-                line += f"; all gray matter leads by {np.median(lead):.0f} nats (median), "
-                line += f"{lead.min():.0f} to {lead.max():.0f}, over 3 in {np.sum(lead > 3)}"
-            print(line, flush=True)
+            whole, cortex = (
+                ds.fit_sparse_priors(evoked, forward(kind), cov, priors=priors(kind))
+                for kind in ("volume", "cortex")
+            )
+            leads.append(whole.free_energy - cortex.free_energy)
+            # Scoring against two patches gives the two strongest peaks, deep or not.
+            peaks = ds.score_estimate(whole.to_stc(), forward(), library().pick([0, 1]))["pos"]
+            errors.append(1000 * np.nanmin(np.linalg.norm(peaks - truth.pos_mri[1], axis=1)))
+        lead = f"{np.median(leads):.0f} ({min(leads):.0f} to {max(leads):.0f})"
+        over = f"{np.sum(np.greater(leads, 3))} of {n_runs}"
+        rows.append([name, f"{np.median(errors):.1f}", lead, over])
+    header = ["Truth", "Second source's error (mm)", "Lead (nats)", "Lead over 3"]
+    print_table("Priors with and without deep structures, with MEG + EEG", header, rows)
 
 
 def heads():
@@ -205,7 +196,7 @@ def real():
                 rows[-1].append("at MNI ({:.0f}, {:.0f}, {:.0f})".format(*mni))
             else:
                 rows[-1].append(f"{1000 * np.linalg.norm(peak - contact):.0f} mm off")
-    print_table("The strongest peak", ["Map", "``head_error=0``", "Default"], rows)
+    print_table("The strongest peak of real EEG maps", ["Map", "``head_error=0``", "Default"], rows)
 
 
 def seeds():
@@ -245,7 +236,8 @@ def speed():
 
 if __name__ == "__main__":
     start()
-    parts = {part.__name__: part for part in (speed, accuracy, regions, deep, heads, seeds, real)}
+    every_part = speed, accuracy, searches, regions, deep, heads, seeds, real
+    parts = {part.__name__: part for part in every_part}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown part {sorted(unknown)}. Choose from {list(parts)}.")
     for name in sys.argv[1:] or parts:

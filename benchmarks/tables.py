@@ -10,11 +10,13 @@ run can resume, and a change to the package starts it afresh.
 
 import hashlib
 import os
+import platform
 import re
 import shlex
 import subprocess
 import sys
 import textwrap
+from importlib.metadata import version
 from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parent
@@ -30,6 +32,12 @@ def package_digest():
     for path in sorted((ROOT / "mne_deepsrc").rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
+
+
+def processor():
+    details = Path("/proc/cpuinfo")  # on Linux, the platform module does not know the model
+    model = details.is_file() and re.search(r"model name\s*: (.+)", details.read_text("utf-8"))
+    return model[1].strip() if model else platform.processor() or platform.machine()
 
 
 def recorded_commands():
@@ -62,7 +70,8 @@ def write_tables(command, printed):
     if not blocks:
         sys.exit(f"{name}.py printed no table with print_table, so nothing was written.")
     quoted = command if command == name else f'"{command}"'
-    blocks.append(f"Measured by ``python benchmarks/tables.py {quoted}``.\n")
+    where = f"{processor()}, MNE {version('mne')}"
+    blocks.append(f"Measured by ``python benchmarks/tables.py {quoted}`` ({where}).\n")
     TABLES.mkdir(exist_ok=True)
     (TABLES / f"{name}.txt").write_text("\n".join(blocks), "utf-8")
 

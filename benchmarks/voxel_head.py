@@ -1,23 +1,26 @@
 """Accuracy, time and memory of the voxel head.
 
-    python benchmarks/voxel_head.py [head] [sphere]
+    python benchmarks/voxel_head.py [head] [sphere] [thick]
 
-"head" needs MNE_DEEPSRC_TEST_DATA. Without arguments both run.
+"head" needs MNE_DEEPSRC_TEST_DATA. "thick" is a sphere with a thicker skull and scalp. Without
+arguments all run.
 """
 
 import sys
+from functools import partial
 
 import mne
 import nibabel as nib
 import numpy as np
 from _harness import SUBJECT, process_memory, real_bem, real_setup, start, timed
+from deep_common import print_table
 
 import mne_deepsrc as ds
 
 # Radii (mm) and conductivities (S/m) of brain, CSF, skull and scalp.
 SPHERES = {
     "MNE's default sphere": ((81.0, 82.8, 87.3, 90.0), (0.33, 1.0, 0.004, 0.33)),
-    "Thicker skull and scalp": ((78.0, 80.0, 86.0, 92.0), (0.33, 1.79, 0.01, 0.43)),
+    "A thicker skull and scalp": ((78.0, 80.0, 86.0, 92.0), (0.33, 1.79, 0.01, 0.43)),
 }
 ECCENTRICITIES = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95])
 VOXEL_SIZES = (3.0, 2.0, 1.5)
@@ -31,7 +34,7 @@ def errors(fwd, truth):
     return np.linalg.norm(a / norm_a - b / norm_b, axis=0), np.abs(norm_a / norm_b - 1)
 
 
-def sphere():
+def sphere(name="MNE's default sphere"):
     rng = np.random.default_rng(0)
     # A spiral over the upper three quarters of the sphere, as a cap covers the head.
     height = np.linspace(0.98, -0.5, N_ELECTRODES)
@@ -40,31 +43,34 @@ def sphere():
     cap = np.c_[ring * np.cos(turn), ring * np.sin(turn), height]
     rays = rng.normal(size=(len(ECCENTRICITIES), N_POINTS, 3))
     rays /= np.linalg.norm(rays, axis=2, keepdims=True)
-    for name, (radii, sigmas) in SPHERES.items():
-        radii = np.array(radii)
-        info = mne.create_info(N_ELECTRODES, 1000.0, "eeg")
-        positions = dict(zip(info["ch_names"], cap * radii[-1] / 1000))
-        info.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
-        points = (rays * ECCENTRICITIES[:, None, None] * radii[0] / 1000).reshape(-1, 3)
-        src = mne.setup_volume_source_space(pos=dict(rr=points, nn=rays.reshape(-1, 3)))
-        model = mne.make_sphere_model(
-            (0, 0, 0), radii[-1] / 1000, relative_radii=radii / radii[-1], sigmas=sigmas
+    radii, sigmas = map(np.array, SPHERES[name])
+    info = mne.create_info(N_ELECTRODES, 1000.0, "eeg")
+    positions = dict(zip(info["ch_names"], cap * radii[-1] / 1000))
+    info.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
+    points = (rays * ECCENTRICITIES[:, None, None] * radii[0] / 1000).reshape(-1, 3)
+    src = mne.setup_volume_source_space(pos=dict(rr=points, nn=rays.reshape(-1, 3)))
+    model = mne.make_sphere_model(
+        (0, 0, 0), radii[-1] / 1000, relative_radii=radii / radii[-1], sigmas=sigmas
+    )
+    truth, rows = mne.make_forward_solution(info, None, src, model), []
+    for size in VOXEL_SIZES:
+        # The centre is off the grid, so that no symmetry helps.
+        corner = -radii[-1] - size * np.array([1.13, 1.37, 1.29])
+        grid = np.indices([int(2 * radii[-1] / size) + 4] * 3).T * size + corner
+        labels = (np.searchsorted(radii, np.linalg.norm(grid, axis=-1).T) + 1) % 5
+        affine = nib.affines.from_matvec(size * np.eye(3), corner)
+        image = nib.Nifti1Image(labels.astype(np.uint8), affine)
+        conductivity = dict(enumerate(sigmas.tolist(), 1))
+        fwd, seconds = timed(
+            partial(ds.make_voxel_forward, info, None, src, image, conductivity=conductivity)
         )
-        truth = mne.make_forward_solution(info, None, src, model)
-        print(f"\n{name}: medians at eccentricities {ECCENTRICITIES}, then of all, then the worst")
-        for size in VOXEL_SIZES:
-            # The centre is off the grid, so that no symmetry helps.
-            corner = -radii[-1] - size * np.array([1.13, 1.37, 1.29])
-            grid = np.indices([int(2 * radii[-1] / size) + 4] * 3).T * size + corner
-            labels = (np.searchsorted(radii, np.linalg.norm(grid, axis=-1).T) + 1) % 5
-            affine = nib.affines.from_matvec(size * np.eye(3), corner)
-            image = nib.Nifti1Image(labels.astype(np.uint8), affine)
-            conductivity = dict(enumerate(sigmas, 1))
-            fwd = ds.make_voxel_forward(info, None, src, image, conductivity=conductivity)
-            for what, error, form in zip(("RDM", "magnitude"), errors(fwd, truth), (".3f", ".1%")):
-                medians = np.median(error.reshape(len(ECCENTRICITIES), -1), axis=1)
-                row = "  ".join(format(x, form) for x in (*medians, np.median(error), error.max()))
-                print(f"{size:g} mm {what:>9}: {row}", flush=True)
+        cells = [
+            f"{np.median(error):{form}} ({error.max():{form}})"
+            for error, form in zip(errors(fwd, truth), (".3f", ".1%"))
+        ]
+        rows.append([f"{size:g} mm", *cells, f"{seconds:.0f}"])
+    title = f"{name}, with {N_ELECTRODES} electrodes: the median error, and the worst"
+    print_table(title, ["Voxel", "RDM", "Magnitude", "Time (s)"], rows)
 
 
 def head():
@@ -92,5 +98,6 @@ def head():
 
 if __name__ == "__main__":
     start()
-    for part in sys.argv[1:] or ("head", "sphere"):
-        {"head": head, "sphere": sphere}[part]()
+    parts = dict(head=head, sphere=sphere, thick=partial(sphere, "A thicker skull and scalp"))
+    for part in sys.argv[1:] or parts:
+        parts[part]()
