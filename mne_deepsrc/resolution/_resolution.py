@@ -152,6 +152,11 @@ def compute_resolution(
     Notes
     -----
     One source, no noise and an exact head make this a best case. The limit is 8000 divisions.
+
+    For the minimum norm, an entry is the Frobenius norm of one division's filter times another's
+    modes, over the root of the latter's number of modes. For the searches, it is the summed current
+    that is reported in a division, over the true summed current. With ``cortex``, the pursuit runs
+    only its hybrid stage, as in the paper.
     """
     check_operator(op)
     check_option("method", method, ("mne", "pursuit", "evidence"))

@@ -22,7 +22,8 @@ class Staircase:
     """The posterior of a logistic curve of success against the log size of a source's field.
 
     ``gains`` is a sample of the sources' field sizes per unit current. The curve is steep in field
-    size, and the spread of the gains is known, so few runs fix the limit.
+    size, and the spread of the gains is known, so few runs fix the limit. Only the curve's
+    midpoint and width are learnt, on a grid, and the chance at a current is its mean over gains.
     """
 
     def __init__(self, gains: Array, power: float) -> None:

@@ -124,7 +124,8 @@ def compute_cortical_surrogate(
     level : int | None
         The grade of the cortical patches; None means the finest.
     lambda2 : float
-        The regularisation, as in MNE: 1 / SNR². With 0, the fit is the best possible.
+        The regularisation, as in MNE: 1 / SNR², relative to the mean eigenvalue of the whitened
+        gain's Gram matrix. With 0, the fit is the best possible.
     verbose : bool | str | int | None
         MNE's logging level for this call.
 

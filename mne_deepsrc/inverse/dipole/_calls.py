@@ -131,7 +131,25 @@ def fit_dipole_confidence(
     -----
     A residual that passes its test does not prove the head model right, so state what you know
     with ``skull_factor``, ``template`` and the ``coreg`` arguments. ``dip.head_share`` tells how
-    much of each ellipsoid is due to the head. At most 100,000 samples are fitted in one call.
+    much of each ellipsoid is due to the head. At most 100,000 samples are fitted in one call,
+    and the data's rank must exceed six for each dipole. See :ref:`dipole_confidence`.
+
+    In ``dip.conf``, ``vol`` is the ellipsoid's volume. The other entries are limits for one
+    coordinate at a time along Xfit's axes, at 1.96 standard deviations for 95 percent.
+
+    With ``cov=None``, the regions allow for the baseline's few independent samples, of which six
+    are the least. Such a fit is noisier than one with a full covariance.
+
+    These things differ from :func:`mne.fit_dipole`:
+
+    - MNE ignores ``nave``, so its limits are wider by the square root of that number.
+    - ``min_dist`` is measured to the skull's triangles. MNE measures it to their corners, and so
+      lets dipoles come closer to a coarse mesh.
+    - ``accuracy`` defaults to ``"accurate"``.
+    - With ``pos`` and ``ori`` the result is still a ``Dipole``, not a ``DipoleFixed``.
+    - In a BEM, MEG sees a radial current faintly. That moment is fitted if the data show it or if
+      it would move the dipole, and ``nfree`` then drops by one. The ellipsoid allows for it either
+      way.
     """
     n_dipoles = check_number("n_dipoles", n_dipoles, 1, integer=True)
     for name, flag in dict(fixed_position=fixed_position, widen=widen, template=template).items():

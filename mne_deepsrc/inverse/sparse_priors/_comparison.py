@@ -112,8 +112,12 @@ def compare_models(
 
     Notes
     -----
-    This is the random-effects selection of Stephan and others (2009), with the protection against
-    chance that Strobbe and others (2014) use to compare volumetric priors.
+    This is the random-effects selection of Stephan and others (2009), fitted by variational Bayes,
+    with the protection against chance of Rigoux and others (2014). For M models and the omnibus
+    risk R, the protected exceedance is ``(1 - R) * exceedance + R / M``.
+
+    A subject's fits must agree in their channels, data, ``nave``, projectors, noise covariance and
+    modes.
     """
     prior = check_number("prior", prior, 0.01, 1000)
     if names is None and isinstance(log_evidence, Mapping):

@@ -1,4 +1,10 @@
-"""The sensor components of a fit, with those that stand for an error of the head model."""
+"""The sensor components of a fit, with those that stand for an error of the head model.
+
+With ``head_error="auto"``, a quick fit of the EEG alone measures the error. If there is one, the
+currents are estimated with the smooth component fixed at a multiple of it. The free energy is then
+that of a separate fit, in which the head's components have free weights. A stated allowance gives
+one fit for both. The constants were chosen on six real maps with known generators.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -128,6 +128,12 @@ def make_sparse_priors(
     -------
     priors : SparsePriors
         The regions, then the bilateral pairs, then the custom components.
+
+    Notes
+    -----
+    A region ends where its weight falls to a tenth. A speck of tissue with under a quarter of the
+    mean number of points per seed gets none. More regions are more accurate and slower, and their
+    width matters little between 10 and 20 mm.
     """
     src = forward_of(src)
     check_type("src", src, (mne.SourceSpaces, mne.Forward))

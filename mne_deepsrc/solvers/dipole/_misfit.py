@@ -1,4 +1,9 @@
-"""What the residual of a dipole fit says about errors of the head model and of the noise model."""
+"""What the residual of a dipole fit says about errors of the head model and of the noise model.
+
+Moving the dipole absorbs most of an error that is smooth over the sensors, so scaling by chi-square
+over its degrees of freedom is not enough. The error's whole spectrum is estimated instead, and is
+propagated to the positions as the noise is.
+"""
 
 from dataclasses import dataclass
 

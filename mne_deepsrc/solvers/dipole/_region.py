@@ -48,7 +48,11 @@ def diagonal_blocks(matrices: np.ndarray) -> np.ndarray:
 def linear_spread(
     fit: Fit, data: np.ndarray, color: np.ndarray | None, moving: bool = True
 ) -> Spread:
-    """Propagate the noise, of spatial covariance ``color.T @ color`` or white, through a fit."""
+    """Propagate the noise, of spatial covariance ``color.T @ color`` or white, through a fit.
+
+    For whitened noise with the covariance N and the field's slope J, the positions have the
+    covariance H⁻¹ JᵀNJ H⁻¹, with H = JᵀJ. Over a window, N has the residual's autocorrelation.
+    """
     local = fit.linearize(data)
     # A weak moment that was held at zero is still unknown, so it is marginalised too.
     full = Linearization(fit.stencil, np.zeros_like(fit.planar), data)

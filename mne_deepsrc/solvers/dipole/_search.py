@@ -1,4 +1,8 @@
-"""The global search for one or several dipoles, started from a grid over the whole brain."""
+"""The global search for one or several dipoles, started from a grid over the whole brain.
+
+Dipoles are added one at a time, and for two, all pairs on half of the grid are tried as well. Then
+each dipole in turn is offered the whole brain again, given the others.
+"""
 
 from functools import cached_property
 

@@ -79,7 +79,13 @@ class VoxelConductor:
         return (sparse.diags_array(links.sum(axis=1)) - links).tocsr()
 
     def _links(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield an offset in the flat grid and each node's conductance to that neighbour."""
+        """Yield an offset in the flat grid and each node's conductance to that neighbour.
+
+        Cubes of edge h that share a face are two half voxels in series, h 2ab / (a + b) for the
+        conductivities a and b. Two voxels of one tissue that share an edge get h (a - b)² /
+        4(a + b) for each poorer conductor beside them, which is nothing along the grid. Different
+        tissues are linked by faces alone, so a skull that is one voxel thick is tight.
+        """
         own = self._tissue[self._voxels]
         volume, h = self._spacing.prod(), self._spacing
         series = self._series()
