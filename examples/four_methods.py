@@ -51,7 +51,7 @@ found["Sparse priors"] = mne.transforms.apply_trans(fwd["mri_head_t"], peaks)
 
 # %%
 # All four come close, although random sampling adds a third peak that is no source. They differ
-# more in what else they tell you; see :ref:`which_method`.
+# more in what else they tell you; see :ref:`which method to use <which_method>`.
 
 fig, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
 styles = zip("os^D", ("#D55E00", "#0072B2", "#009E73", "#CC79A7"))
