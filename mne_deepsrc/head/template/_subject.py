@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from ..._utils.checks import check_option
 from ..._utils.typing import Array, PathLike, Verbose
+from ...forward import _bem
 from ...io._atomic import FileInUseError, atomic_write
 from ...io._cache import files_digest
 from ...io._inputs import read_input
@@ -29,6 +30,7 @@ from .._folder import (
     write_surface,
     write_talairach,
 )
+from . import _surfaces
 from ._surfaces import ADULT, make_head_surfaces, solve_template
 
 SUBJECT = "deepsrc_template"
@@ -43,7 +45,7 @@ _SURFACES = {
 }
 _OVERLAYS = ("curv", "sulc")
 #: A folder from another layout, or from other code for the conductor, is written and solved again.
-_EDITION = f"template 2 {files_digest([Path(__file__).with_name('_surfaces.py')])}"
+_EDITION = f"template 2 {files_digest(Path(str(m.__file__)) for m in (_surfaces, _bem))}"
 #: FreeSurfer scales its T1 so that white matter (labels 2 and 41) has this intensity.
 WHITE_INTENSITY = 110
 

@@ -1,15 +1,15 @@
 """The scalp and skull of the template head."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
+from ..._utils import mne_private
+from ...forward._bem import solve_bem
 from ...io._paths import FSAVERAGE
-from .._folder import write_surface
 
 #: A point (MRI frame, m) near the middle of the cranium, from which the whole skull is in view.
 CENTER = np.array([0.0, -0.018, 0.008])
@@ -23,6 +23,11 @@ _SKULL_SHARE, _VAULT, _BASE = 0.5, 0.007, 0.012
 _COVER = (0.02, 0.05)
 #: Triangles tried for each ray, the nearest in direction first. Two rings of neighbours suffice.
 _N_CANDIDATES = 24
+_SURFACE_IDS = (
+    FIFF.FIFFV_BEM_SURF_ID_BRAIN,
+    FIFF.FIFFV_BEM_SURF_ID_SKULL,
+    FIFF.FIFFV_BEM_SURF_ID_HEAD,
+)
 
 
 def read_scalp() -> dict:
@@ -76,8 +81,19 @@ def solve_template(
     ico: int, conductivity: Sequence[float], zooms: np.ndarray
 ) -> mne.bem.ConductorModel:
     """Solve the template's conductor of one or three layers, stretched along x, y and z."""
-    surfaces, triangles = make_head_surfaces()
-    with TemporaryDirectory() as root:
-        for name, points in surfaces.items():
-            write_surface(Path(root, "head/bem", f"{name}.surf"), 1000 * zooms * points, triangles)
-        return mne.make_bem_solution(mne.make_bem_model("head", ico, conductivity, root))
+    surfaces = make_head_surfaces()[0]
+    mesh = mne_private.ico_surface(ico)
+    kept = KDTree(mne_private.ico_surface(5)["rr"]).query(mesh["rr"])[1]
+    model = [
+        dict(
+            id=kind,
+            sigma=float(sigma),
+            coord_frame=FIFF.FIFFV_COORD_MRI,
+            rr=zooms * points[kept],
+            tris=mesh["tris"],
+            np=len(kept),
+            ntri=len(mesh["tris"]),
+        )
+        for kind, sigma, points in zip(_SURFACE_IDS, conductivity, surfaces.values())
+    ]
+    return solve_bem([mne.surface.complete_surface_info(s, verbose="error") for s in model[::-1]])
