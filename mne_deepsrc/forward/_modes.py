@@ -89,9 +89,9 @@ class Modes(Storable, kind="modes"):
                 block *= weight[:, :, None, None]
                 block = block.reshape(len(groups), size * n_used, -1)
                 found = decompose(block, N_MODES)
+                fields[groups, : found.shape[1]] = found @ block
                 mix = np.zeros((len(groups), N_MODES, size * n_used))
                 mix[:, : found.shape[1]] = found
-                fields[groups] = mix @ block
                 mix *= weight.repeat(n_used, axis=1)[:, None]
                 columns = members[..., None] * n_modes + np.arange(n_used)
                 order.append(groups)

@@ -24,9 +24,12 @@ def geodesic_discs(
     graph = sparse.csr_matrix((lengths, (edges.row, edges.col)), shape=edges.shape)
     reach = _REACH * np.sqrt(disc_areas.max() / np.pi)
     distance = dijkstra(graph, limit=reach)
-    n_reached = np.isfinite(distance).sum(axis=1)
-    nearest = np.argsort(distance, axis=1)[:, : n_reached.max()]
-    is_reached = np.arange(nearest.shape[1]) < n_reached[:, None]
+    centre, patch = np.divmod(np.flatnonzero(np.isfinite(distance)), len(area))
+    n_reached = np.bincount(centre)
+    is_reached = np.arange(n_reached.max()) < n_reached[:, None]
+    reached, gaps = np.zeros(is_reached.shape, int), np.full(is_reached.shape, np.inf)
+    reached[is_reached], gaps[is_reached] = patch, distance[centre, patch]
+    nearest = np.take_along_axis(reached, np.argsort(gaps, axis=1), axis=1)
     areas = area[nearest]
     before = np.cumsum(areas, axis=1) - areas
     discs = []

@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import mne
@@ -101,7 +102,7 @@ class Divisions(Saveable, kind="table of divisions"):
         """The names of the deep structures, in order."""
         return list(dict.fromkeys(self.structure[self.is_deep].tolist()))
 
-    @property
+    @cached_property
     def deep_points(self) -> Array:
         """The source points of all deep divisions, in ascending order."""
         return np.unique(self._dipoles[np.flatnonzero(self.is_deep)].indices)

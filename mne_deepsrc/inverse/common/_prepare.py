@@ -111,9 +111,10 @@ class Whitener(Storable, kind="whitener"):
     def whiten_gain(self, gain: Array, ch_names: Sequence[str]) -> Array:
         """Whiten an array whose first axis follows ``ch_names``, without copying it."""
         rows = self.rows(ch_names, "forward")
-        flat = gain.reshape(len(gain), -1)
-        if np.isfinite(flat[np.setdiff1d(np.arange(len(gain)), rows)]).all():
-            matrix = np.zeros((self.rank, len(gain)))
+        flat = gain.reshape(len(gain), -1)[rows.min() : rows.max() + 1]
+        rows -= rows.min()
+        if np.isfinite(flat[np.setdiff1d(np.arange(len(flat)), rows)]).all():
+            matrix = np.zeros((self.rank, len(flat)))
             matrix[:, rows] = self.matrix
             white = matrix @ flat
         else:
