@@ -24,8 +24,9 @@ from ..forward._geometry import (
 )
 from ..io._cache import Cache, digest, files_digest
 from ..source_space._anatomy import image_data, load_image, subject_folder
-from ..source_space._hierarchy import setup_hierarchical_source_space
+from ..source_space._hierarchy import divide_brain
 from ..source_space._structures import resolve_structures
+from ..source_space._volume import add_interpolators
 from ._conductor import TEMPLATE_ICO, ConductorPlan, plan_conductor, plan_template_conductor
 from ._error import ANATOMY_KEY
 from ._folder import read_record
@@ -88,8 +89,23 @@ class HeadPlan:
         self, cache: Cache, n_jobs: int | None = None, say: Callable[[str], None] = logger.info
     ) -> mne.Forward:
         """Compute the forward, or read it from the cache. ``say`` is told of each slow step."""
-        info, trans = self.placement.info, self.placement.mri_head_t
         src = self.make_sources(cache, say)
+        add_interpolators(src)
+        return self._forward(src, cache, n_jobs, say)
+
+    def shared_forward(self, cache: Cache, n_jobs: int | None = None) -> mne.Forward:
+        """Return the forward for a fit. It has no interpolators, and must not be changed."""
+        return cache.share(
+            "fields",
+            self.key,
+            (str(self.folder), self.kind),
+            lambda: self._forward(self.make_sources(cache), cache, n_jobs, logger.info),
+        )
+
+    def _forward(
+        self, src: mne.SourceSpaces, cache: Cache, n_jobs: int | None, say: Callable[[str], None]
+    ) -> mne.Forward:
+        info, trans = self.placement.info, self.placement.mri_head_t
         if self.placement.size is not None:
             scale_source_space(src, self.placement.scale, self.folder)
         computed = False
@@ -108,9 +124,6 @@ class HeadPlan:
             say("Read the fields from the cache")
         placed = to_head_frame(src, trans)
         drop_points(placed, kept)
-        for space in placed:
-            if space["type"] == "vol":
-                space["interpolator"] = space["interpolator"].tocsr()
         fwd = assemble_forward(info, trans, placed, names, gain)
         fwd[ANATOMY_KEY] = self.kind
         return fwd
@@ -118,7 +131,7 @@ class HeadPlan:
     def make_sources(
         self, cache: Cache, say: Callable[[str], None] = logger.info
     ) -> mne.SourceSpaces:
-        """Divide the brain at its original size, or read that from the cache."""
+        """Divide the brain at its original size, or read that from the cache; no interpolators."""
         return _sources(self.original, self.anatomy, self._anatomy_key, cache, say)
 
     def _solve(self, cache: Cache, say: Callable[[str], None]) -> mne.bem.ConductorModel:
@@ -140,11 +153,7 @@ def _sources(
 ) -> mne.SourceSpaces:
     def divide() -> mne.SourceSpaces:
         say("Dividing the brain")
-        src = setup_hierarchical_source_space(folder.name, folder.parent, **anatomy)
-        for space in src:
-            if space["type"] == "vol":  # an index of points is far less to keep than one of voxels
-                space["interpolator"] = space["interpolator"].tocsc()
-        return src
+        return divide_brain(folder.name, folder.parent, **anatomy)
 
     return cache.get("sources", key, divide)
 

@@ -5,7 +5,7 @@ import hashlib
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -34,6 +34,7 @@ _PROVENANCE = frozenset(
     "file_id meas_id mri_id working_dir command_line filename meas_file mri_file "
     "mri_volume_name".split()
 )
+_SHARED: dict[tuple[Path, Hashable], tuple[Any, list[str]]] = {}
 
 
 class Cache:
@@ -58,7 +59,7 @@ class Cache:
         """
         if self.folder is None:
             return make()
-        path = self.folder / f"{step}-{fingerprint(self._within, key, code=_HEAD_CODE)}{_ENDING}"
+        path = self.folder / self._name(step, key)
         kept = None
         with suppress(OSError, ValueError):  # absent or damaged
             kept = read_object(path, _KIND)
@@ -75,10 +76,26 @@ class Cache:
                 warn(
                     f"The {step} could not be kept in {self.folder} ({error}). Pass another cache."
                 )
-        result, messages = kept
-        for message in messages:
-            warn(message)
-        return result
+        return _warn_again(*kept)
+
+    def share(self, step: str, key: object, detail: Hashable, make: Callable[[], T]) -> T:
+        """Return what ``make`` builds on a kept result and on ``detail``, as the same object.
+
+        The process holds on to the last one only, and uses it while that result is in the folder.
+        """
+        if self.folder is None:
+            return make()
+        path = self.folder / self._name(step, key)
+        kept = _SHARED.get((path, detail)) if os.path.isfile(path) else None
+        if kept is None:
+            _SHARED.clear()
+            kept = _SHARED[path, detail] = _with_warnings(make)
+        with suppress(OSError):
+            os.utime(path)
+        return _warn_again(*kept)
+
+    def _name(self, step: str, key: object) -> str:
+        return f"{step}-{fingerprint(self._within, key, code=_HEAD_CODE)}{_ENDING}"
 
     def clear(self) -> None:
         """Delete every result."""
@@ -96,6 +113,12 @@ def _with_warnings(make: Callable[[], T]) -> tuple[T, list[str]]:
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     messages = (str(w.message) for w in caught if w.category is RuntimeWarning)
     return result, list(dict.fromkeys(messages))
+
+
+def _warn_again(result: T, messages: list[str]) -> T:
+    for message in messages:
+        warn(message)
+    return result
 
 
 def _prune(folder: Path, limit: float) -> None:

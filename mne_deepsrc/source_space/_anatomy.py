@@ -280,7 +280,8 @@ class Segmentation:
         mask = np.zeros_like(box, bool)
         for label in ids:
             mask |= box == label
-        return apply_trans(self.affine, np.argwhere(mask.T)[:, ::-1] + corner)
+        voxels = np.unravel_index(np.flatnonzero(mask.T), mask.shape, order="F")
+        return apply_trans(self.affine, np.transpose(voxels) + corner)
 
     @cached_property
     def _box(self) -> tuple[Array, Array]:

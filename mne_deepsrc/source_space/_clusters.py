@@ -11,6 +11,8 @@ from .._utils.typing import Array
 
 # A structure of more elements than this, such as the cerebellum, is first split on every so many.
 _MANY, _SAMPLE_STEP = 15_000, 7
+# So many distances stay in a processor's cache.
+_CHUNK_VALUES = 50_000
 
 
 def relabel(labels: Array) -> Array:
@@ -20,8 +22,9 @@ def relabel(labels: Array) -> Array:
 
 def group_means(values: Array, labels: Array, weights: Array) -> Array:
     """Return the weighted mean of the rows of each label."""
-    summation = sparse.csr_array((weights, (labels, np.arange(len(labels)))))
-    means = summation @ values.reshape(len(values), -1) / summation.sum(axis=1)[:, None]
+    index = np.arange(len(labels) + 1)
+    summation = sparse.csc_array((weights, labels, index), (labels.max() + 1, len(labels)))
+    means = summation @ values.reshape(len(values), -1) / np.bincount(labels, weights)[:, None]
     return means.reshape(-1, *values.shape[1:])
 
 
@@ -80,8 +83,12 @@ def _balance(
 ) -> Array:
     """Return the most even labels that were met. ``centres`` and ``handicap`` move in place."""
     count, least, best = len(centres), np.inf, None
+    lifted = np.c_[features, np.ones(len(features))]
+    chunks = np.array_split(lifted, 1 + len(features) * count // _CHUNK_VALUES)
     for _ in range(n_rounds):
-        labels = (cdist(features, centres, "sqeuclidean") + handicap).argmin(axis=1)
+        # A squared distance, less the point's own square, is affine in the point.
+        costs = np.vstack([-2 * centres.T, (centres**2).sum(axis=1) + handicap])
+        labels = np.concatenate([(chunk @ costs).argmin(axis=1) for chunk in chunks])
         excess = np.bincount(labels, weights, count) / (weights.sum() / count) - 1
         best = labels if best is None else best
         if excess.min() > -1:
@@ -99,7 +106,7 @@ def spread_samples(points: Array, weights: Array, count: int) -> tuple[Array, Ar
     """Return a few points that stand for the rest, and which of them stands for each."""
     if count >= len(points):
         return np.arange(len(points)), np.arange(len(points))
-    centres = [np.average(points, axis=0, weights=weights)]
+    centres = [weights @ points / weights.sum()]
     gap = cdist(points, centres)[:, 0]
     for _ in range(count):  # start from points far from each other
         centres.append(points[gap.argmax()])
@@ -108,7 +115,9 @@ def spread_samples(points: Array, weights: Array, count: int) -> tuple[Array, Ar
     for _ in range(6):
         member = (cdist(points, means).argmin(axis=1) == np.arange(len(means))[:, None]) * weights
         member = member[member.any(axis=1)]
-        means = member @ points / member.sum(axis=1, keepdims=True)
+        before, means = means, member @ points / member.sum(axis=1, keepdims=True)
+        if len(means) == 1 or np.array_equal(before, means):
+            break
     samples = np.unique(cdist(points, means).argmin(axis=0))
     return samples, cdist(points, points[samples]).argmin(axis=1)
 

@@ -1,5 +1,6 @@
 """Deep structures, split into divisions of equal current and sampled on one grid."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,10 @@ def make_deep_spaces(
     spacing: float,
     strength: float,
 ) -> list[dict[str, Any]]:
-    """Return one MNE volume space for each structure that has tissue, with its divisions."""
+    """Return one MNE volume space for each structure that has tissue, with its divisions.
+
+    The spaces have no interpolators yet.
+    """
     tissues = {s.name: find_tissue(s, aseg, subject, subjects_dir) for s in structures}
     parts: dict[str, Part] = {}
     if any(len(tissue) for tissue in tissues.values()):
@@ -52,7 +56,7 @@ def make_deep_spaces(
     if not parts:
         return []
     nodes = {s.name: parts[s.name].vertno for s in structures if s.name in parts}
-    spaces = make_volume_spaces(grid, nodes, subject, subjects_dir, crop=True)
+    spaces = make_volume_spaces(grid, nodes, subject, subjects_dir, crop=True, interpolate=False)
     return [space | {KEY: vars(parts[space["seg_name"]])} for space in spaces]
 
 
@@ -96,7 +100,6 @@ def _divide(
         normal, spread = group_means(normals, cell, size), group_means(outer(normals), cell, size)
     else:
         normal, spread = free_orientations(len(used))
-    touching = KDTree(tissue).query_pairs(1.8 if structure.surface else 1.1, output_type="ndarray")
     return Part(
         name=structure.name,
         deep=True,
@@ -108,5 +111,17 @@ def _divide(
         size=np.bincount(cell, size),
         normal=normal,
         spread=spread,
-        edges=group_edges(touching, cell),
+        edges=_touching_cells(tissue, cell, diagonal=structure.surface),
     )
+
+
+def _touching_cells(tissue: Array, cell: Array, *, diagonal: bool) -> Array:
+    """Return the pairs of cells whose elements share a face, or with ``diagonal`` any corner."""
+    box = np.full(np.ptp(tissue, axis=0) + 3, -1, np.int32)
+    places = np.ravel_multi_index(tuple((tissue - tissue.min(axis=0) + 1).T), box.shape)
+    box.flat[places] = cell
+    shifts = np.array(list(product((-1, 0, 1), repeat=3))) if diagonal else np.eye(3, dtype=int)
+    steps = shifts @ box.strides // box.itemsize
+    beside = box.ravel()[places + steps[steps > 0, None]]
+    step, element = np.nonzero((beside >= 0) & (beside != cell))
+    return group_edges(np.c_[cell[element], beside[step, element]], np.arange(cell.max() + 1))

@@ -14,8 +14,11 @@ from ._anatomy import Segmentation
 from ._cortex import make_cortex
 from ._deep import make_deep_spaces
 from ._structures import DIVISION_STRENGTH, Structure, density_to_si, resolve_structures
+from ._volume import add_interpolators
 
 _KIND = "hierarchical source space"
+# The papers' three grades of patches, and spacings (mm) that give each division a few points.
+_LEVELS, _CORTEX_SPACING, _DEEP_SPACING = (1, 2, 3), 5.0, 3.0
 
 
 @mne.verbose
@@ -23,13 +26,13 @@ def setup_hierarchical_source_space(
     subject: str,
     subjects_dir: PathLike | None = None,
     *,
-    levels: Sequence[int] = (1, 2, 3),
+    levels: Sequence[int] = _LEVELS,
     structures: str | Structure | Sequence[str | int | Structure] = "default",
     hippocampus: str = "surface",
     densities: Mapping[str, float] | None = None,
     division_strength: float = DIVISION_STRENGTH,
-    cortex_spacing: float | None = 5.0,
-    deep_spacing: float = 3.0,
+    cortex_spacing: float | None = _CORTEX_SPACING,
+    deep_spacing: float = _DEEP_SPACING,
     aseg: Any = "aseg.mgz",
     verbose: Verbose = None,
 ) -> mne.SourceSpaces:
@@ -75,6 +78,35 @@ def setup_hierarchical_source_space(
         The two hemispheres, then one volume space for each structure, in the MRI frame.
         :func:`get_divisions` lists its divisions.
     """
+    src = divide_brain(
+        subject,
+        subjects_dir,
+        structures,
+        hippocampus,
+        levels,
+        densities,
+        division_strength,
+        cortex_spacing,
+        deep_spacing,
+        aseg,
+    )
+    add_interpolators(src)
+    return src
+
+
+def divide_brain(
+    subject: str,
+    subjects_dir: PathLike | None,
+    structures: str | Structure | Sequence[str | int | Structure],
+    hippocampus: str,
+    levels: Sequence[int] = _LEVELS,
+    densities: Mapping[str, float] | None = None,
+    division_strength: float = DIVISION_STRENGTH,
+    cortex_spacing: float | None = _CORTEX_SPACING,
+    deep_spacing: float = _DEEP_SPACING,
+    aseg: Any = "aseg.mgz",
+) -> mne.SourceSpaces:
+    """Return the source space without its interpolators, which are large and only serve images."""
     grades = sorted(
         {check_number("Each of levels", n, 0, 4, integer=True) for n in np.atleast_1d(levels)}
     )

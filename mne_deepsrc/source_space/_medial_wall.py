@@ -17,6 +17,8 @@ _PALLIDUM_ACCUMBENS_VENTRAL = [13, 26, 28, 52, 58, 60]
 _BEHIND_THE_WALL = [*DEEP_LABELS.values(), *_VENTRICLES, *_CALLOSUM, *_PALLIDUM_ACCUMBENS_VENTRAL]
 # Cortex lies on the white surface. This reach (m) also serves a 3 mm segmentation.
 _REACH = 0.005
+# There are far more voxels than vertices, so leaves this large save more than they cost.
+_LEAF = 64
 
 
 def labelled_wall(folder: Path, hemi: str, n_vertices: int) -> Array | None:
@@ -38,8 +40,10 @@ class WallFinder:
         present = np.unique(aseg.labels[::2, ::2, ::2])
         gray = [3, 42, *present[(present > 1000) & (present < 3000) & (present != 2000)]]
         # An unbalanced tree is built several times faster, and is queried only once.
-        self._gray = KDTree(aseg.points(gray), balanced_tree=False)
-        self._behind = KDTree(aseg.points(_BEHIND_THE_WALL), balanced_tree=False)
+        self._gray, self._behind = (
+            KDTree(aseg.points(ids), _LEAF, compact_nodes=False, balanced_tree=False)
+            for ids in (gray, _BEHIND_THE_WALL)
+        )
 
     def __call__(self, rr: Array, edges: Array, opposite: Array) -> Array:
         """Return the wall of one hemisphere, given the vertices of the other."""

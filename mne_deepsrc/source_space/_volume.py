@@ -18,6 +18,8 @@ from ._anatomy import mri_to_scanner, reference_image, voxel_to_mri
 _MAX_NODES = 8_000_000
 # The voxels that the spaces may index between them: one conformed MRI, which takes 64 MB.
 _MAX_INDEXED = 256**3
+# So many weights stay in a processor's cache.
+_CHUNK_VALUES = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +63,17 @@ def make_interpolator(grid: Grid, nodes: Array, vox_to_mri: Array, shape: tuple[
     to_voxel = np.linalg.inv(vox_to_mri)
     reach = np.ceil(grid.spacing * np.abs(to_voxel[:3, :3]).sum(axis=1)).astype(int)
     offsets = np.array(list(itertools.product(*(range(-r, r + 1) for r in reach))))
-    shifts = offsets @ vox_to_mri[:3, :3].T
+    shifts = vox_to_mri[:3, :3] @ offsets.T / grid.spacing
     rows, columns, values = [], [], []
-    for part in np.array_split(nodes, 1 + len(nodes) * len(offsets) // 500_000):
+    for part in np.array_split(nodes, 1 + len(nodes) * len(offsets) // _CHUNK_VALUES):
         position = grid.positions(part)
         centre = np.rint(apply_trans(to_voxel, position)).astype(int)
-        away = (apply_trans(vox_to_mri, centre) - position)[:, None] + shifts
-        weight = (1 - np.abs(away) / grid.spacing).clip(0).prod(axis=2)
+        away = (apply_trans(vox_to_mri, centre) - position).T / grid.spacing
+        weight = np.maximum(1 - np.abs(away[..., None] + shifts[:, None]), 0).prod(axis=0)
         node, offset = np.nonzero(weight > 1e-6)
-        voxels = centre[node] + offsets[offset]
-        inside = ((voxels >= 0) & (voxels < shape)).all(axis=1)
-        rows.append(np.ravel_multi_index(tuple(voxels[inside].T), shape, order="F"))
+        voxels = centre.T[:, node] + offsets.T[:, offset]
+        inside = ((voxels >= 0) & (voxels < np.c_[list(shape)])).all(axis=0)
+        rows.append(np.ravel_multi_index(tuple(voxels), shape, "clip", "F")[inside])
         columns.append(part[node[inside]])
         values.append(weight[node, offset][inside])
     index = np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32)
@@ -86,12 +88,14 @@ def make_volume_spaces(
     image: Any = None,
     *,
     crop: bool = False,
+    interpolate: bool = True,
 ) -> list[dict[str, Any]]:
     """Return one MNE volume space for each named set of nodes, in ascending node order.
 
     ``image`` is the MRI that estimates are interpolated to, by default the subject's. It is needed
     when there is no subject. ``crop`` allows cutting that MRI down to a cube around the grid: MNE
-    keeps an index of all its voxels with every space, in memory and in FIF files.
+    keeps an index of all its voxels with every space, in memory and in FIF files. With
+    ``interpolate=False``, that index is left to ``add_interpolators``.
     """
     if image is None:
         assert subject is not None
@@ -133,14 +137,27 @@ def make_volume_spaces(
             src_mri_t=mne.Transform("mri_voxel", "mri", grid.affine),
             mri_ras_t=mne.Transform("mri", "ras", to_scanner),
             mri_volume_name=image.get_filename(),
-            interpolator=make_interpolator(grid, vertno, vox_to_mri, shape),
+            interpolator=None,
         )
         spaces.append(space | _mri_header(vox_to_mri, shape))
     if len(spaces) > 1:
         # Of several spaces, MNE takes the interpolators' grid from the last, and checks an atlas
         # against the first, which therefore describes the whole MRI.
         spaces[0].update(whole)
+    if interpolate:
+        add_interpolators(spaces)
     return spaces
+
+
+def add_interpolators(spaces: list[dict[str, Any]]) -> None:
+    """Give the volume spaces of one grid their weights to MRI voxels, in place."""
+    last = spaces[-1]
+    for space in (space for space in spaces if space["type"] == "vol"):
+        affine = space["src_mri_t"]["trans"]
+        grid = Grid(affine[0, 0], affine[:3, 3], space["shape"])
+        shape = last["mri_width"], last["mri_height"], last["mri_depth"]
+        to_mri = last["vox_mri_t"]["trans"]
+        space["interpolator"] = make_interpolator(grid, space["vertno"], to_mri, shape)
 
 
 def _mri_header(vox_to_mri: Array, shape: tuple[int, ...]) -> dict[str, Any]:

@@ -207,7 +207,7 @@ def localize(
         )
         plan = plan_head(data.sensors, **choices)
         recipe = head_recipe(choices) if montage is None else None
-        fwd, assumptions = plan.make_forward(store, n_jobs), plan.assumptions
+        fwd, assumptions = plan.shared_forward(store, n_jobs), plan.assumptions
         root = plan.folder.parent
     else:
         fwd = _read_forward(fwd)

@@ -37,7 +37,7 @@ def calls(monkeypatch):
     """The costly steps, in the order in which they run."""
     seen = []
     steps = dict(
-        src="setup_hierarchical_source_space", fwd="make_division_forward",
+        src="divide_brain", fwd="make_division_forward",
         op="make_hierarchical_operator", fit="fit_hierarchical_sp", morph="Morpher",
     )  # fmt: skip
     for step, name in steps.items():
@@ -168,13 +168,15 @@ def test_damaged_and_missing_files_are_computed_again(study, run, recordings, fo
 
 
 def test_an_interrupted_run_resumes(study, run, recordings, tmp_path, monkeypatch):
+    divide_brain = _plan.divide_brain
+
     def stop_at_b(subject, *args, **kwargs):
         if subject == "b":
             raise KeyboardInterrupt
-        return ds.setup_hierarchical_source_space(subject, *args, **kwargs)
+        return divide_brain(subject, *args, **kwargs)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_plan, "setup_hierarchical_source_space", stop_at_b)
+        patch.setattr(_plan, "divide_brain", stop_at_b)
         run(recordings, tmp_path)
     again = run(recordings, tmp_path)
     assert statuses(again) == "rrrccc"

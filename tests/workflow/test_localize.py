@@ -10,6 +10,7 @@ import pytest
 from mne.transforms import apply_trans
 
 import mne_deepsrc as ds
+from mne_deepsrc._utils.checks import warn
 from mne_deepsrc.forward._geometry import read_trans
 from mne_deepsrc.head import _plan as _head
 from mne_deepsrc.head._conductor import plan_conductor
@@ -116,6 +117,35 @@ def test_the_cache_follows_the_content(small, tmp_path, monkeypatch, own_data_fo
     assert not np.allclose(gain(info)[0], first[0]) and len(made) == 3
 
 
+def test_fits_share_the_last_forward_while_the_cache_has_it(tmp_path):
+    info = ds.datasets.make_template_info(meg=None, eeg="biosemi16")
+    plan = _head.plan_head(info, trans="fsaverage", ico=2, **FEW)
+    cache = Cache(tmp_path)
+    shared, own = plan.shared_forward(cache), plan.make_forward(cache)
+    assert plan.shared_forward(cache) is shared and own is not shared
+    np.testing.assert_array_equal(own["sol"]["data"], shared["sol"]["data"])
+    assert own["src"][-1]["interpolator"].nnz
+    cache.clear()
+    again = plan.shared_forward(cache)
+    assert again is not shared and list(tmp_path.glob("fields-*"))
+    info["chs"][0]["loc"][0] += 0.004
+    moved = _head.plan_head(info, trans="fsaverage", ico=2, **FEW).shared_forward(cache)
+    assert not np.allclose(moved["sol"]["data"][0], again["sol"]["data"][0])
+
+
+def test_a_shared_result_warns_each_time(tmp_path):
+    cache = Cache(tmp_path)
+
+    def make():
+        return [cache.get("step", 1, lambda: warn("Look"))]
+
+    results = []
+    for detail in "aab":
+        with pytest.warns(RuntimeWarning, match="Look"):
+            results.append(cache.share("step", 1, detail, make))
+    assert results[0] is results[1] is not results[2]
+
+
 def test_meg_fields_follow_the_head_position_and_unplaced_electrodes_are_left_out(info):
     info = mne.pick_info(info, [*range(2, 306, 30), 310, 320])
     for ch in info["chs"][-2:]:
@@ -189,7 +219,7 @@ def test_fsaverage_is_preferred_if_it_is_whole(subject, subjects_dir, tmp_path):
     ],
 )
 def test_errors_come_before_the_slow_steps(small, monkeypatch, options, error, message):
-    monkeypatch.setattr(_head.HeadPlan, "make_forward", None)
+    monkeypatch.setattr(_head.HeadPlan, "shared_forward", None)
     with pytest.raises(error, match=message):
         ds.localize(**dict(inst=small[0].average()) | options)
 

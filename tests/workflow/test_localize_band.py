@@ -51,7 +51,7 @@ def test_refusals_come_before_the_head_is_made(epochs):
 
 def test_the_command_line(head, epochs, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("mne_deepsrc.head._plan.HeadPlan.make_forward", lambda *_: head[1])
+    monkeypatch.setattr("mne_deepsrc.head._plan.HeadPlan.shared_forward", lambda *_: head[1])
     monkeypatch.setattr(ds.viz, "add_to_report", lambda *_, **__: None)  # the slowest step
     epochs.save("a-epo.fif")
     mne.io.RawArray(np.hstack(epochs["rest"].get_data()), epochs.info).save("rest_raw.fif")
