@@ -14,6 +14,7 @@ from ._parser import make_parser
 # The library's messages name its keywords. Here the user has options instead.
 _OPTIONS = {
     r"Pass overwrite=True": "Pass --overwrite",
+    r"Pass participants": "Give --participants",
     r"Pass subjects_dir": "Pass --subjects-dir",
     r"Check subject and subjects_dir": "Check --subject and --subjects-dir",
     r'Add them to info\["bads"\]': "List them after --bads",

@@ -59,6 +59,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_study(study.add_argument)
     _add_question(study.add_argument)
     _add_verdict(study.add_argument)
+    _add_designs(study.add_argument_group("contrasts and regression").add_argument)
     for command in (demo, localize, study):
         replace = "compute everything again" if command is study else "replace existing outputs"
         command.add_argument("--overwrite", action="store_true", help=replace)
@@ -148,6 +149,17 @@ def _add_study(add: Callable) -> None:
     add("--n-jobs", type=int, metavar="N", help="people at once; -1 is every core (default: 1)")
     add("--scheduler", metavar="ADDRESS",
         help="run on the workers of a Dask scheduler, such as tcp://HOST:8786")
+
+
+def _add_designs(add: Callable) -> None:
+    add("--contrast", nargs=2, action="append", default=[], metavar=("FIRST", "SECOND"),
+        help="compare two conditions: within people, or between them if nobody has both")
+    add("--groups", nargs=3, action="append", default=[], metavar=("COLUMN", "FIRST", "SECOND"),
+        help="compare two groups of the participants table, in each condition")
+    add("--regress", nargs="+", action="extend", default=[], metavar="COLUMN",
+        help="follow a column of that table or of the epochs' metadata, in each condition")
+    add("--participants", type=_path, metavar="FILE",
+        help="that table, as TSV or CSV (default: the participants.tsv of IN or of its dataset)")
 
 
 def _add_verdict(add: Callable) -> None:

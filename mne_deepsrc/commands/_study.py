@@ -17,6 +17,7 @@ from ..study._derivative import check_derivative, write_derivative
 from ..study._folder import STATUS, TABLE
 from ..validation._calls import check_draws
 from ..viz._group import pool_study
+from ._designs import plan_tests, save_contrasts
 from ._output import describe_call, given_options, save_report, say
 
 _REPORT = "report.html"
@@ -25,11 +26,12 @@ _PATIENCE = 10
 
 
 def run(args: Namespace) -> None:
-    """Fit everyone, pool each condition, and write the tables and the report."""
+    """Fit everyone, pool each condition, run the tests, and write the tables and the report."""
     if as_derivative := is_bids(args.source):
         check_derivative(args.folder)
     if args.validate is not None:
         check_draws("--validate", args.validate)
+    tests = plan_tests(args)
     fmin, fmax = args.band or (None, None)
     n_jobs = -1 if args.scheduler and args.n_jobs is None else args.n_jobs
     with _cluster(args.scheduler) if args.scheduler else nullcontext():
@@ -52,6 +54,15 @@ def run(args: Namespace) -> None:
     groups = pool_study(study)
     report = mne.Report(title=f"Sources of {args.source.absolute().name}")
     ds.viz.add_to_report(report, study)
+    contrasts, errors = [], []
+    for test in tests:
+        try:
+            contrasts.append(test(study))
+        except ValueError as error:  # failed fits may leave too few people for one of the tests
+            errors.append(error)
+        else:
+            ds.viz.add_to_report(report, contrasts[-1])
+    saved = save_contrasts(contrasts, study.folder)
     given = describe_call(args)
     table = html_table({"Setting": given, "Value": given.values()})
     report.add_html(table, "Settings", section="What the study was given", tags="input")
@@ -61,7 +72,12 @@ def run(args: Namespace) -> None:
         write_derivative(study, pooled, args.source)
     for name, group in groups.items():
         say(f"\n{name}\n{pooled[name].summary() if name in pooled else group}")
-    say("\n" + "\n".join(f"Saved {study.folder / name}" for name in (TABLE, STATUS, _REPORT)))
+    for contrast in contrasts:
+        say(f"\n{contrast.summary()}")
+    names = TABLE, STATUS, _REPORT, *saved
+    say("\n" + "\n".join(f"Saved {study.folder / name}" for name in names))
+    if errors:
+        raise errors[0]
 
 
 @contextmanager

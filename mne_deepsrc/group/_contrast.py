@@ -14,6 +14,7 @@ from ._designs import Design
 from ._effects import AnyHead, Average, Preparer, Response
 
 _Covariances: TypeAlias = mne.Covariance | Sequence[mne.Covariance] | None
+_Effect: TypeAlias = tuple[Response, mne.Evoked, float]
 
 
 @mne.verbose
@@ -84,26 +85,22 @@ def contrast_conditions(
                 "Each condition needs at least two epochs. Check the rejection limits."
             )
         (person,) = _responses([trials], fwd, noise_cov, preparer)
-        _difference(person)
+        condition_effect(person)
         return design.over_trials(person, trials, np.repeat([1.0, 0.0], list(map(len, trials))))
     _check_people("first", first)
     _check_people("second", second)
     if not paired:
-        if min(len(first), len(second)) < 2:
-            raise ValueError("Each group needs at least two people.")
-        count = len(first) + len(second)
-        orders = math.comb(count, len(first)) / (2 if len(first) == len(second) else 1)
-        _check_power(count, orders, design.alpha, "Give more")
+        values = check_groups(len(first), len(second), design.alpha)
         people = _responses([[inst] for inst in (*first, *second)], fwd, noise_cov, preparer)
-        return design.between_people(people, np.repeat([1.0, 0.0], [len(first), len(second)]))
+        return design.between_people(people, values)
     if len(first) != len(second):
         raise ValueError(
             f"first has {len(first)} people, and second {len(second)}. Match them, or pass "
             "paired=False for independent groups."
         )
-    _check_flips(len(first), design.alpha)
+    check_flips(len(first), design.alpha)
     people = _responses(list(zip(first, second)), fwd, noise_cov, preparer)
-    return design.within_people((person, _difference(person), 1.0) for person in people)
+    return design.within_people(map(condition_effect, people))
 
 
 @mne.verbose
@@ -165,27 +162,26 @@ def regress_sources(
     )
     design, preparer = Design(structures, alpha, n_permutations, rng, name), Preparer(tmin, tmax)
     if isinstance(inst, mne.BaseEpochs):
-        epochs, values = _trials(inst, variable)
+        epochs, values = trials_with(inst, variable)
         (person,) = _responses([[epochs]], fwd, noise_cov, preparer)
         return design.over_trials(person, [epochs], values)
     _check_people("inst", inst)
     if not isinstance(variable, str):
-        values = _values(variable, len(inst), "people")
+        values = check_values(variable, len(inst), "people")
         known = np.flatnonzero(np.isfinite(values))
-        _check_power(len(known), math.factorial(min(len(known), 20)) / 2, design.alpha, "Give more")
+        check_ranks(len(known), design.alpha)
         heads, covs = (_each(*pair, len(inst)) for pair in (("fwd", fwd), ("noise_cov", noise_cov)))
         people = (preparer.response([inst[n]], heads[n], covs[n]) for n in known.tolist())
         return design.between_people(people, values[known])
-    _check_flips(len(inst), design.alpha)
+    check_flips(len(inst), design.alpha)
 
-    def effects() -> Iterator[tuple[Response, mne.Evoked, float]]:
+    def effects() -> Iterator[_Effect]:
         for own, head, cov in zip(
             inst, _each("fwd", fwd, len(inst)), _each("noise_cov", noise_cov, len(inst))
         ):
             check_type("Each person's data", own, mne.BaseEpochs, "Averages have no metadata.")
-            epochs, values = _trials(own, variable)
-            person = preparer.response([epochs], head, cov)
-            yield person, design.effect(person, person.white(epochs), values), design.span(values)
+            epochs, values = trials_with(own, variable)
+            yield trial_effect(design, preparer.response([epochs], head, cov), epochs, values)
 
     return design.within_people(effects())
 
@@ -194,7 +190,7 @@ def _loaded(epochs: mne.BaseEpochs) -> mne.BaseEpochs:
     return epochs if epochs.preload else epochs.copy().load_data()
 
 
-def _trials(epochs: mne.BaseEpochs, variable: Any) -> tuple[mne.BaseEpochs, Array]:
+def trials_with(epochs: mne.BaseEpochs, variable: Any) -> tuple[mne.BaseEpochs, Array]:
     """Return the trials that are not rejected and that have a value, and those values."""
     if isinstance(variable, str):
         columns = [] if epochs.metadata is None else [str(name) for name in epochs.metadata.columns]
@@ -205,13 +201,14 @@ def _trials(epochs: mne.BaseEpochs, variable: Any) -> tuple[mne.BaseEpochs, Arra
             )
         variable = epochs.metadata[variable]
     loaded = _loaded(epochs)
-    values = _values(variable, len(epochs.events), "trials")
+    values = check_values(variable, len(epochs.events), "trials")
     values = values[np.isin(epochs.selection, loaded.selection)]
     known = np.isfinite(values)
     return loaded if known.all() else loaded[known], values[known]
 
 
-def _values(variable: Any, count: int, what: str) -> Array:
+def check_values(variable: Any, count: int, what: str) -> Array:
+    """Return one number for each of the trials or people, of which some may be NaN."""
     try:
         values = np.array(variable, float)
     except (TypeError, ValueError) as error:
@@ -235,7 +232,23 @@ def _check_people(name: str, people: Any) -> None:
         check_type("Each person's data", inst, (mne.Evoked, mne.BaseEpochs))
 
 
-def _check_flips(count: int, alpha: float) -> None:
+def check_groups(n_first: int, n_second: int, alpha: float) -> Array:
+    """Return 1 for each person of the first group and 0 for the second's, if there are enough."""
+    if min(n_first, n_second) < 2:
+        raise ValueError("Each group needs at least two people.")
+    count = n_first + n_second
+    orders = math.comb(count, n_first) / (2 if n_first == n_second else 1)
+    _check_power(count, orders, alpha, "Give more")
+    return np.repeat([1.0, 0.0], [n_first, n_second])
+
+
+def check_ranks(count: int, alpha: float) -> None:
+    """Require enough people for a regression over them."""
+    _check_power(count, math.factorial(min(count, 20)) / 2, alpha, "Give more")
+
+
+def check_flips(count: int, alpha: float) -> None:
+    """Require enough people for a test of their own effects."""
     fewest = 1 - int(np.floor(np.log2(alpha)))
     _check_power(count, 2.0 ** min(count - 1, 64), alpha, f"Give at least {fewest}")
 
@@ -265,8 +278,16 @@ def _responses(
     return map(preparer.response, people, heads, covs)
 
 
-def _difference(person: Response) -> mne.Evoked:
+def condition_effect(person: Response) -> _Effect:
+    """Return a person with the difference of their two conditions, whose span is 1."""
     difference = mne.combine_evoked(person.averages, [1, -1])
     if not difference.data.any():
         raise ValueError("Both conditions hold the same data. Give two different ones.")
-    return difference
+    return person, difference, 1.0
+
+
+def trial_effect(
+    design: Design, person: Response, epochs: mne.BaseEpochs, values: Array
+) -> _Effect:
+    """Return a person with the effect of their trials' values, and its span."""
+    return person, design.effect(person, person.white(epochs), values), design.span(values)

@@ -38,6 +38,12 @@ class Contrast(Saveable, kind="contrast"):
         cluster's time. It is 0 for a cluster that is not significant.
     variable : str | None
         The name of a regression's variable.
+    names : tuple of str | None
+        In a study, the two conditions or groups that were compared.
+    condition : str | None
+        In a study, the condition in which groups were compared or a variable was followed.
+    subjects : list of str | None
+        In a study, the people who were tested, in the order of ``difference`` if it has their rows.
     """
 
     structures: list[str]
@@ -50,10 +56,22 @@ class Contrast(Saveable, kind="contrast"):
     evidence: GroupEvidence | None
     cluster_probability: list[float] | None = None
     variable: str | None = None
+    names: tuple[str, str] | None = None
+    condition: str | None = None
+    subjects: list[str] | None = None
 
     def __repr__(self) -> str:
         found = ", ".join(self.deep_structures) or "no deep difference"
         return f"<Contrast | {len(self.structures)} structures tested, {found}>"
+
+    def _title(self) -> str:
+        """Return the kind of test and, in a study, what it compared."""
+        if self.subjects is None:
+            return "Contrast" if self.variable is None else "Regression"
+        within = f" in {self.condition}" * (self.condition is not None)
+        if self.names is None:
+            return f"Regression on {self.variable}{within}"
+        return f"Contrast of {' and '.join(self.names)}{within}"
 
     def _chances(self) -> list[float]:
         """Return each cluster's probability. An older file has only that of the whole window."""
@@ -83,8 +101,8 @@ class Contrast(Saveable, kind="contrast"):
             during = (self.times >= start) & (self.times <= end)
             change = 1e9 * self.difference[:, self.structures.index(name), during].mean()
             if self.variable is None:
-                side = "first" if change > 0 else "second"
-                effect = f"is {abs(change):.1f} nAm larger in the {side} condition"
+                sides = self.names or ("the first condition", "the second condition")
+                effect = f"is {abs(change):.1f} nAm larger in {sides[0 if change > 0 else 1]}"
             else:
                 way = "rises" if change > 0 else "falls"
                 effect = f"{way} by {abs(change):.3g} nAm for each unit of {self.variable}"
@@ -100,6 +118,8 @@ class Contrast(Saveable, kind="contrast"):
                 f"The courses of {', '.join(leaked)} {verb}, but that may leak in from elsewhere: "
                 "the effect could not be placed there."
             )
+        if self.subjects is not None:
+            lines.insert(0, f"{self._title()}, over {len(self.subjects)} people.")
         return "\n".join(lines)
 
     def to_data_frame(self) -> Any:
@@ -112,13 +132,16 @@ class Contrast(Saveable, kind="contrast"):
             difference has a source there at that time, and whether it
             therefore counts as ``deep``.
         """
+        return make_data_frame(self._table())
+
+    def _table(self) -> dict[str, Any]:
         columns: dict[str, Any] = {
             name: [cluster[index] for cluster in self.clusters]
             for index, name in enumerate(("structure", "onset_s", "offset_s", "p_value"))
         }
         columns["probability"] = self._chances()
         columns["deep"] = [cluster in self._deep_clusters() for cluster in self.clusters]
-        return make_data_frame(columns)
+        return columns
 
 
 def read_contrast(fname: PathLike) -> Contrast:

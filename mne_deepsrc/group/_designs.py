@@ -6,7 +6,7 @@ search must place the effect in that structure, within the cluster's own time.
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -30,19 +30,26 @@ _CLUSTER_P = 0.05
 _MOST_PERMUTATIONS = 100_000
 # A source is active in a cluster if it has this share of its peak current there.
 _ACTIVE = 0.5
+# Pooling a cluster's time again is slow, and only confirms a source that the whole window hints at.
+# So a structure that is less probable than this over the whole window is not asked about.
+_WORTH_TIMING = 0.05
 
 _Chances = Callable[[float, float], dict[str, float]]
 
 
 @dataclass(eq=False)
 class Design:
-    """What a user chose of a test. ``variable`` is None for a contrast."""
+    """What a user chose of a test. ``variable`` is None for a contrast.
+
+    ``labels`` are the fields of the result that name what was compared.
+    """
 
     structures: str | Sequence[str] | None
     alpha: float
     n_permutations: int
     rng: Rng
     variable: str | None = None
+    labels: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.alpha = check_number("alpha", self.alpha, 0, 1, strict=True)
@@ -134,7 +141,9 @@ class Design:
         clusters = [(names[row], float(times[a]), float(times[b]), p) for p, row, a, b in found]
         within = cache(within)
         chances = [
-            _of(name, within(start, end)) if p <= self.alpha and _of(name, overall) > 0.05 else 0.0
+            _of(name, within(start, end))
+            if p <= self.alpha and _of(name, overall) > _WORTH_TIMING
+            else 0.0
             for name, start, end, p in clusters
         ]
         contrast = Contrast(
@@ -148,6 +157,7 @@ class Design:
             evidence=evidence,
             cluster_probability=chances,
             variable=self.variable,
+            **self.labels,
         )
         mne.utils.logger.info(contrast.summary())
         return contrast

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
@@ -32,12 +32,16 @@ _RIDGE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """One person's averages, their mean over all trials, and the operator that suits them."""
+    """One person's averages, their mean over all trials, and the operator that suits them.
+
+    ``options`` are keywords of the search.
+    """
 
     op: HierarchicalOperator
     averages: list[mne.Evoked]
     mean: mne.Evoked
     window: slice
+    options: dict[str, Any] = field(default_factory=dict)
 
     @property
     def times(self) -> Array:
@@ -47,7 +51,9 @@ class Response:
     def fit(self, evoked: mne.Evoked) -> HierarchicalFit:
         """Search the window of an average."""
         start, end = self.times[[0, -1]]
-        return fit_hierarchical_sp(evoked, self.op, tmin=start, tmax=end, verbose="warning")
+        return fit_hierarchical_sp(
+            evoked, self.op, tmin=start, tmax=end, verbose="warning", **self.options
+        )
 
     def white(self, inst: Average) -> Array:
         """Return the whitened data at all times."""

@@ -138,6 +138,12 @@ def _roots(path: Path) -> list[Path]:
     return [root, root / "derivatives", *above[:1], *(p.parent for p in above[:1])]
 
 
+def find_participants(path: Path) -> Path | None:
+    """Return the table of people beside a recording, or at the top of its tree or dataset."""
+    tables = (root / f"participants.{end}" for root in _roots(path) for end in ("tsv", "csv"))
+    return next((table for table in tables if table.is_file()), None)
+
+
 def find_subjects_dir(path: Path) -> Path | None:
     """Return the folder of FreeSurfer's subjects that lies with a recording and has its person."""
     roots = _roots(path) if _has_bids_name(path) else []

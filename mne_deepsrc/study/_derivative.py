@@ -11,14 +11,22 @@ import numpy as np
 from .._version import __version__
 from ..group._evidence import GroupEvidence, evidence_table
 from ..io._files import atomic_write
-from ._folder import CACHE, RECORDINGS, RESULT, STATUS, TABLE, TEMPLATE
+from ._folder import CACHE, CONTRASTS, RECORDINGS, RESULT, STATUS, TABLE, TEMPLATE
 from ._result import StudyResult
 from ._table import write_table
 
 _NAME = "mne-deepsrc"
 _DESCRIPTION = "dataset_description.json"
 # What a rerun needs, and the kinds of file that the standard does not have.
-_IGNORED = (f"{CACHE}/", f"{RECORDINGS}/", RESULT, STATUS, TABLE, TEMPLATE, "*.html", "*.h5")
+_IGNORED = (
+    *(f"{name}/" for name in (CACHE, RECORDINGS, CONTRASTS)),
+    RESULT,
+    STATUS,
+    TABLE,
+    TEMPLATE,
+    "*.html",
+    "*.h5",
+)
 _ENDINGS = ("_fit.h5", "_sources.tsv", "_structures.tsv", "_group.tsv")
 
 

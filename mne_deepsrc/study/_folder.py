@@ -19,6 +19,7 @@ STATUS = "recordings.csv"
 TEMPLATE = "template-src.h5"
 RECORDINGS = "recordings"
 CACHE = "cache"
+CONTRASTS = "contrasts"
 
 
 @dataclass(repr=False, eq=False)

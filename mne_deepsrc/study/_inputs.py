@@ -44,10 +44,12 @@ def read_input(name: str, value: Any) -> Any:
         return read_fif(value)
 
 
-def read_conditions(recording: Recording, plan: Plan, shared: bool) -> list[Combined]:
+def read_conditions(
+    recording: Recording, plan: Plan, shared: bool, trials: bool = False
+) -> list[Combined]:
     """Return copies of a recording's condition and of any control, each over all of its runs.
 
-    ``shared`` says that another condition names the same file.
+    ``shared`` says that another condition names the same file, and ``trials`` that epochs are kept.
     """
     runs = runs_of(recording)
     names = [recording.event or recording.condition, *filter(None, [plan.control])]
@@ -64,7 +66,8 @@ def read_conditions(recording: Recording, plan: Plan, shared: bool) -> list[Comb
                 continue
             if isinstance(inst, mne.BaseEpochs):
                 chosen.append(inst.events[:, 0])
-                inst = inst.load_data() if _needs_trials(recording, plan) else inst.average()
+                keep = trials or _needs_trials(recording, plan)
+                inst = inst.load_data() if keep else inst.average()
             elif plan.band is not None:
                 raise TypeError(
                     "A band's power needs single trials. Give epochs, not their average."

@@ -1,6 +1,7 @@
 """The result of a study."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._utils.checks import check_option, suggest, warn
+from .._utils.checks import check_option, check_type, suggest, warn
 from .._utils.tables import html_frame, make_data_frame
-from .._utils.typing import PathLike
+from .._utils.typing import PathLike, Rng, Verbose
+from ..group._contrast_result import Contrast
+from ..group._designs import Design
 from ..group._evidence import GroupEvidence
 from ..group._people import Person, pool_people
 from ..inverse.hierarchical.result._fit import HierarchicalFit, read_hierarchical_fit
@@ -20,8 +23,13 @@ from ..io._files import Saveable, atomic_write, read_object
 from ..source_space._hierarchy import read_hierarchical_source_space
 from ..validation._result import Validation
 from ._bids import entities
+from ._designs import Inputs, run_design
 from ._folder import RECORDINGS, RESULT, TEMPLATE, read_receipt, recording_file
 from ._morph import MorphedEstimate
+from ._participants import read_participants
+from ._plan import Plan
+from ._recording import Recording
+from ._samples import check_averages, two_conditions, two_groups, with_variable
 from ._table import COLUMNS, write_table
 
 _OUTDATED = "is missing, or a later run has replaced it. Run the study again, or read it anew."
@@ -42,9 +50,15 @@ class StudyResult(Saveable, kind="study"):
     _keys: dict[tuple[str, str], dict[str, str]]
     _template_digest: str | None
     _people: dict[tuple[str, str], Person] = field(default_factory=dict)
+    _inputs: Inputs | None = None
 
     def __post_init__(self) -> None:
         self.folder = Path(self.folder)
+        # What run_study was given may be large, so it is neither saved nor pickled.
+        self._given: tuple[list[Recording], Plan] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | dict(_given=None)
 
     def __repr__(self) -> str:
         n_deep = (self._tables["recording"]["n_deep"] > 0).sum()
@@ -145,22 +159,188 @@ class StudyResult(Saveable, kind="study"):
             warn(f"The group leaves out subjects that failed: {', '.join(failed)}.")
         return group
 
-    def write_report(self, fname: PathLike, *, overwrite: bool = False) -> None:
+    @mne.verbose
+    def contrast_conditions(
+        self,
+        first: str,
+        second: str,
+        *,
+        paired: bool = True,
+        by: str | None = None,
+        condition: str | None = None,
+        participants: Any = None,
+        structures: str | Sequence[str] | None = None,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        alpha: float = 0.05,
+        n_permutations: int = 1024,
+        rng: Rng = None,
+        verbose: Verbose = None,
+    ) -> Contrast:
+        """Compare two conditions or two groups of people, as :func:`contrast_conditions` does.
+
+        The recordings are read again, and get the baseline, noise and head of their fits. Subjects
+        that failed, or that lack a condition or an entry, are left out with a warning.
+
+        Parameters
+        ----------
+        first, second : str
+            Two conditions, or with ``by`` two entries of that column, such as ``"patient"``.
+        paired : bool
+            Whether the same people have both conditions. False compares independent groups.
+        by : str | None
+            With ``paired=False``, the column of the participants table that holds the groups. None
+            compares the people of one condition with those of the other.
+        condition : str | None
+            With ``by``, the condition to compare them in. None will do if each has only one.
+        participants : path-like | pandas.DataFrame | dict | None
+            A TSV or CSV file, or its columns, with the people under ``participant_id`` or in the
+            first column. None takes the ``participants.tsv`` or ``.csv`` of the study's recordings.
+        structures : str | list of str | None
+            The structures to test. None tests all; naming them beforehand gives more power.
+        tmin, tmax : float | None
+            The window to test, in s. None is that of the study.
+        alpha : float
+            The chance of any false report that is allowed.
+        n_permutations : int
+            How many permutations to draw.
+        rng : int | numpy.random.Generator | None
+            The seed of the permutations.
+        verbose : bool | str | int | None
+            MNE's logging level for this call. At ``"info"`` the summary is logged.
+
+        Returns
+        -------
+        contrast : Contrast
+            The structures that differ, and when.
+        """
+        design = Design(structures, alpha, n_permutations, rng)
+        if by is not None and paired:
+            raise ValueError("by names independent groups. Pass paired=False as well.")
+        if by is None and (condition is not None or participants is not None):
+            raise ValueError(
+                "condition and participants are for groups. Name their column with by, and pass "
+                "paired=False."
+            )
+        if by is None:
+            first, second = self._condition(first), self._condition(second)
+            for name in (first, second):
+                if name not in self.conditions:
+                    raise ValueError(
+                        f"The study has the conditions {self.conditions}, and not {name!r}. For "
+                        "groups of people, pass paired=False and their column as by."
+                    )
+            recordings, plan = self._fitted(tmin, tmax, first, second)
+            sample = two_conditions(recordings, first, second, paired, design.alpha)
+        else:
+            check_type("by", by, str, "Name a column of the participants table.")
+            condition = condition and self._condition(condition)
+            recordings, plan = self._fitted(tmin, tmax, condition)
+            table = read_participants(participants, recordings)
+            sample = two_groups(recordings, table, by, (first, second), condition, design.alpha)
+        return run_design(design, sample, plan)
+
+    @mne.verbose
+    def regress_sources(
+        self,
+        variable: str,
+        *,
+        condition: str | None = None,
+        participants: Any = None,
+        structures: str | Sequence[str] | None = None,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        alpha: float = 0.05,
+        n_permutations: int = 1024,
+        rng: Rng = None,
+        verbose: Verbose = None,
+    ) -> Contrast:
+        """Test whether a deep current follows a variable, as :func:`regress_sources` does.
+
+        The recordings are read again, and get the baseline, noise and head of their fits. Subjects
+        that failed, or that have no value, are left out with a warning.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the participants table, such as ``"age"``. Failing that, a column of every
+            person's epochs' metadata, such as ``"reaction_time"``.
+        condition : str | None
+            The condition. None will do if each subject has only one.
+        participants : path-like | pandas.DataFrame | dict | None
+            A TSV or CSV file, or its columns, with the people under ``participant_id`` or in the
+            first column. None takes the ``participants.tsv`` or ``.csv`` of the study's recordings.
+        structures : str | list of str | None
+            The structures to test. None tests all; naming them beforehand gives more power.
+        tmin, tmax : float | None
+            The window to test, in s. None is that of the study.
+        alpha : float
+            The chance of any false report that is allowed.
+        n_permutations : int
+            How many permutations to draw.
+        rng : int | numpy.random.Generator | None
+            The seed of the permutations.
+        verbose : bool | str | int | None
+            MNE's logging level for this call. At ``"info"`` the summary is logged.
+
+        Returns
+        -------
+        regression : Contrast
+            Its ``difference`` is the slope, in Am for each unit of the variable.
+        """
+        design = Design(structures, alpha, n_permutations, rng)
+        check_type("variable", variable, str, "Name a column, and give values as participants.")
+        condition = condition and self._condition(condition)
+        recordings, plan = self._fitted(tmin, tmax, condition)
+        table = read_participants(participants, recordings)
+        sample = with_variable(recordings, table, variable, condition, design.alpha)
+        return run_design(design, sample, plan)
+
+    def _fitted(
+        self, tmin: float | None, tmax: float | None, *conditions: str | None
+    ) -> tuple[list[Recording], Plan]:
+        """Return the recordings that were fitted, and the study's plan with another window."""
+        if self._given is not None:
+            recordings, plan = self._given
+        elif self._inputs is not None:
+            recordings, plan = self._inputs.unpack(self.folder)
+        else:
+            raise ValueError(
+                "The saved study does not lead to its data: it was given objects and not files, or "
+                "an earlier version ran it. Call run_study again, and use its result."
+            )
+        check_averages(plan.band is not None or plan.freqs is not None)
+        failed = [name for name, keys in self._keys.items() if "fit" not in keys]
+        if lost := [s for s, own in failed if own in conditions or None in conditions]:
+            warn(f"The test leaves out subjects that failed: {', '.join(dict.fromkeys(lost))}.")
+        recordings = [r for r in recordings if r.subject not in lost]
+        if not recordings:
+            raise ValueError("No subject was fitted. See the study's failures.")
+        start, end = (own if new is None else new for new, own in zip((tmin, tmax), plan.window))
+        return recordings, replace(plan, folder=self.folder, window=(start, end), resume=True)
+
+    def write_report(
+        self, fname: PathLike, *, contrasts: Sequence[Contrast] = (), overwrite: bool = False
+    ) -> None:
         """Write an MNE report that holds what :func:`mne_deepsrc.viz.add_to_report` makes of this.
 
         Parameters
         ----------
         fname : path-like
             The file, ending in ``.html``. It holds its figures, and needs no network.
+        contrasts : list of Contrast
+            Contrasts and regressions, each to get a section after the study's.
         overwrite : bool
             Whether to replace an existing file.
         """
         if Path(fname).suffix.lower() != ".html":
             raise ValueError(f"fname must end in .html; got {str(fname)!r}.")
+        check_type("contrasts", contrasts, (list, tuple), "Put a single one in a list.")
         with atomic_write(fname, overwrite) as scratch:
             report = mne.Report(title="Study", verbose="error")
             # The one call up the layers, which a released method needs. Workers never make it.
-            import_module("mne_deepsrc.viz").add_to_report(report, self)
+            for result in (self, *contrasts):
+                import_module("mne_deepsrc.viz").add_to_report(report, result)
             report.save(scratch, open_browser=False, overwrite=True, verbose="error")
 
     def _condition(self, name: str) -> str:

@@ -27,6 +27,7 @@ from ..validation._calls import N_DRAWS, check_draws
 from ..workflow._events import epoch_span
 from ..workflow._montage import Montage, read_montage
 from ..workflow._rhythm import check_one_question, check_rhythm_options
+from ._designs import Inputs
 from ._folder import RESULT, STATUS, TABLE, TEMPLATE, prepare_folder
 from ._heads import Heads
 from ._listing import list_recordings
@@ -144,8 +145,8 @@ def run_study(
     Returns
     -------
     study : StudyResult
-        The tables, the group's evidence and report, and the way to each fit. It is also saved in
-        ``folder``, with ``table.csv`` and ``recordings.csv``.
+        The tables, the group's evidence, contrasts and report, and the way to each fit. It is also
+        saved in ``folder``, with ``table.csv`` and ``recordings.csv``.
 
     See Also
     --------
@@ -208,6 +209,7 @@ def run_study(
     outcomes = [done[r.subject, r.condition] for r in recordings]
 
     study = _assemble(outcomes, plan.folder, template_digest)
+    study._inputs, study._given = Inputs.pack(recordings, plan), (recordings, plan)
     study.save(plan.folder / RESULT, overwrite=True)
     study.write_table(plan.folder / TABLE, overwrite=True)
     study.write_table(plan.folder / STATUS, by="recording", overwrite=True)

@@ -58,6 +58,11 @@ def combine_runs(runs: list[Any]) -> Combined:
         inst = mne.EpochsArray(
             np.concatenate(data), info, _events(runs), first.times[0], proj=False
         )
+        if all(hasattr(run.metadata, "columns") for run in runs):  # so pandas is there
+            import pandas as pd
+
+            with mne.use_log_level("error"):
+                inst.metadata = pd.concat([run.metadata for run in runs], ignore_index=True)
     if all(run.baseline == first.baseline for run in runs):
         inst.baseline = first.baseline
     # What was projected out of one run must leave them all, and the forward.

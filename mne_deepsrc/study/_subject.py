@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import mne
 from joblib import parallel_config
 from threadpoolctl import threadpool_limits
 
@@ -135,7 +136,7 @@ class Steps:
         outcome.keys[step] = key
         return content["summary"]
 
-    def _prepare(self, recording: Recording, found: list[Combined]) -> tuple[Prepared, Any]:
+    def prepare(self, recording: Recording, found: list[Combined]) -> tuple[Prepared, Any]:
         """Return the data as they are fitted, and what the fit follows from."""
         plan, inst = self.plan, found[0].inst
         start, end = plan.window[0] or 0.0, plan.window[1]
@@ -177,16 +178,19 @@ class Steps:
         fit.subjects_dir = None if root is None else str(root)
         return fit, dict(rows=fit_rows(fit), person=Person.from_fit(fit))
 
-    def _fit_average(self, data: Data, fields: Fields) -> HierarchicalFit:
-        given, info, cov = self.plan.fit_options, data.evoked.info, data.noise_cov
+    def operator(self, info: mne.Info, cov: mne.Covariance, fields: Fields) -> HierarchicalOperator:
+        """Return the operator of some sensors, their noise and their head."""
 
         def prepare() -> HierarchicalOperator:
-            options = {k: v for k, v in given.items() if k in OPERATOR_OPTIONS}
+            options = {k: v for k, v in self.plan.fit_options.items() if k in OPERATOR_OPTIONS}
             return make_hierarchical_operator(
                 info, fields.make(), cov, subjects_dir=fields.subjects_dir, **options
             )
 
-        op = self.memory.remember("operator", digest([info, cov, fields.key]), prepare)
+        return self.memory.remember("operator", digest([info, cov, fields.key]), prepare)
+
+    def _fit_average(self, data: Data, fields: Fields) -> HierarchicalFit:
+        given, op = self.plan.fit_options, self.operator(data.evoked.info, data.noise_cov, fields)
         options: dict[str, Any] = dict(tmin=data.tmin, tmax=data.tmax)
         options |= {k: v for k, v in given.items() if k not in OPERATOR_OPTIONS}
         fit = fit_hierarchical_sp(data.evoked, op, **options)
@@ -211,7 +215,7 @@ class Steps:
     def _run(self, recording: Recording, shared: bool, outcome: Outcome) -> None:
         plan = self.plan
         found = read_conditions(recording, plan, shared)
-        data, content = self._prepare(recording, found)
+        data, content = self.prepare(recording, found)
         fields = self.heads.fields(recording, data.sensors, found[0].positions)
         question = None if isinstance(data, Data) else [plan.window, plan.band, plan.freqs]
         fit_key = fingerprint(content, question, fields.key, plan.fit_options)

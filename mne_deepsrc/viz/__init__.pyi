@@ -4,6 +4,7 @@ from ._divisions import plot_deep_divisions as plot_deep_divisions
 from ._divisions import plot_patches as plot_patches
 from ._estimate import plot_estimate as plot_estimate
 from ._evidence import plot_evidence as plot_evidence
+from ._group import plot_contrast as plot_contrast
 from ._group import plot_group_evidence as plot_group_evidence
 from ._head import plot_head as plot_head
 from ._model_comparison import plot_model_comparison as plot_model_comparison

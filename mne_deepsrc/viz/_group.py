@@ -131,33 +131,58 @@ def _draw_group(group: GroupEvidence, structure: str, axes: Sequence[Axes]) -> N
     overall.set_title("Black: found alone", fontsize="small")
 
 
-def contrast_title(contrast: Contrast) -> str:
-    """Return what kind of test a contrast is."""
-    return "Contrast" if contrast.variable is None else "Regression"
-
-
 def effect_unit(contrast: Contrast) -> str:
     """Return the unit in which a contrast's effects are shown. A regression's are slopes."""
     return "nAm" if contrast.variable is None else f"nAm per unit of {contrast.variable}"
 
 
-def draw_contrast(contrast: Contrast, structure: str) -> Figure:
-    """Draw each person's effect in a structure, their mean, and the clusters that pass the test."""
-    figure, (ax,) = get_axes(None, (1, 1), (7.5, 3.0))
+def plot_contrast(
+    contrast: Contrast, structure: str | None = None, *, axes: Axes | None = None, show: bool = True
+) -> Figure:
+    """Plot the effect on a structure's current over time, and the clusters that pass the test.
+
+    Parameters
+    ----------
+    contrast : Contrast
+        From :func:`mne_deepsrc.contrast_conditions` or :func:`mne_deepsrc.regress_sources`.
+    structure : str | None
+        The structure to show. None is the first that has an effect, or else the likeliest.
+    axes : matplotlib.axes.Axes | None
+        None makes a new figure.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        An effect within people has a line for each. A cluster is gray if its effect could not be
+        placed in the structure.
+    """
+    check_type("contrast", contrast, Contrast, "Make it with contrast_conditions.")
+    if structure is None:
+        chances = contrast.structure_probability
+        structure = next(iter(contrast.deep_structures), max(chances, key=chances.__getitem__))
+    structure = one_structure(structure, contrast.structures)
+    figure, (ax,) = get_axes(axes, (1, 1), (7.5, 3.0))
     times = 1000 * contrast.times
     effects = 1e9 * contrast.difference[:, contrast.structures.index(structure)]
     marker = "o" if len(times) == 1 else None
     ax.axhline(0, color="0.8", linewidth=0.8)
     if len(effects) > 1:
         ax.plot(times, effects.T, color="0.6", lw=0.6, marker=marker)[0].set_label("Each person")
-    ax.plot(times, effects.mean(axis=0), color=DEEP_COLOR, lw=2.5, marker=marker, label="Mean")
+    label = "Mean" if len(effects) > 1 else "Effect"
+    if contrast.names is not None:
+        label = literal(" \N{MINUS SIGN} ".join(contrast.names))
+    ax.plot(times, effects.mean(axis=0), color=DEEP_COLOR, lw=2.5, marker=marker, label=label)
     for name, start, end, p_value in contrast.clusters:
         if name == structure and p_value <= contrast.alpha:
-            label = f"Corrected p = {p_value:.2g}"
-            ax.axvspan(1000 * start, 1000 * end, color=DEEP_COLOR, alpha=0.12, lw=0, label=label)
+            is_deep = (name, start, end, p_value) in contrast._deep_clusters()
+            label = f"Corrected p = {p_value:.2g}" + ", may leak in" * (not is_deep)
+            color = DEEP_COLOR if is_deep else "0.3"
+            ax.axvspan(1000 * start, 1000 * end, color=color, alpha=0.12, lw=0, label=label)
     ax.set(xlabel="Time (ms)", ylabel=literal(f"Effect on the current\n({effect_unit(contrast)})"))
     ax.set_title(structure_label(structure), fontsize="medium", parse_math=False)
     ax.margins(x=0)
     ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    return figure
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    return finish(figure, show)

@@ -32,7 +32,7 @@ from ._dipole import plot_dipole_ellipsoids
 from ._dipole_3d import plot_dipole_ellipsoids_3d
 from ._estimate import draw_slices, make_slices, plot_estimate
 from ._evidence import plot_evidence
-from ._group import contrast_title, draw_contrast, plot_group_evidence, pool_study
+from ._group import plot_contrast, plot_group_evidence, pool_study
 from ._model_comparison import plot_model_comparison
 from ._resolution import plot_detection_limits, plot_resolution
 from ._scene import ESTIMATES, MAX_COURSES, anatomy_folder, make_scene, with_anatomy
@@ -137,7 +137,7 @@ def add_to_report(
     elif isinstance(result, GroupEvidence):
         name, parts = "Group", chain(view({}), _group(result))
     elif isinstance(result, Contrast):
-        name, parts = contrast_title(result), chain(view({}), _contrast(result))
+        name, parts = result._title(), chain(view({}), _contrast(result))
     elif isinstance(result, StudyResult):
         groups = pool_study(result)
         name, parts = "Study", chain(view(groups), _study(result, groups))
@@ -230,7 +230,7 @@ def _contrast(contrast: Contrast) -> _Parts:
     rows = contrast_rows(contrast)
     yield "Summary", html_text(contrast.summary()) + html_table(worded(rows))
     for structure in contrast.deep_structures or [rows[0]["structure"]]:
-        yield structure_label(structure), draw_contrast(contrast, structure)
+        yield structure_label(structure), plot_contrast(contrast, structure, show=False)
 
 
 def _study(study: StudyResult, groups: Mapping[str, GroupEvidence | str]) -> _Parts:

@@ -13,7 +13,7 @@ from ...group._evidence import GroupEvidence
 from ...source_space._anatomy import Segmentation
 from ...source_space._structures import resolve_structures
 from ...source_space._tissue import find_tissue
-from .._group import contrast_title, effect_unit, evidence_over_time
+from .._group import effect_unit, evidence_over_time
 from .._tables import contrast_rows, group_rows, worded
 from ._brain import make_layer, make_points
 from ._document import Content
@@ -76,9 +76,7 @@ def contrast_page(contrast: Contrast, template: Template, max_samples: int) -> C
     effects = dict(zip(contrast.structures, 1e9 * contrast.difference.swapaxes(0, 1)))
     people = {row["structure"]: effects[row["structure"]] for row in rows}
     page = _page(rows, people, contrast.times, effect_unit(contrast), template, max_samples)
-    return page | dict(
-        title=contrast_title(contrast), summary=contrast.summary(), quantity="Mean effect"
-    )
+    return page | dict(title=contrast._title(), summary=contrast.summary(), quantity="Mean effect")
 
 
 def _worth_showing(rows: list[dict[str, Any]], named: Any) -> list[dict[str, Any]]:
