@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_deepsrc as ds
-from mne_deepsrc.inverse.hierarchical import _filter, _model
+from mne_deepsrc.inverse.hierarchical import _model
+from mne_deepsrc.inverse.hierarchical.result import _filter
 from mne_deepsrc.source_space._places import Atlas
 
 CALCARINE, PUTAMEN = (12, -85, 4), (-25, 0, 0)
