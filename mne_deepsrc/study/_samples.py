@@ -158,16 +158,20 @@ def _check_metadata(recordings: list[Recording], table: Participants, variable: 
     """Require a column in the metadata of all epochs."""
     for recording in recordings:
         for run in runs_of(recording):
-            try:
-                with mne.use_log_level("error"):
-                    content = read_recording(run, "the data") if isinstance(run, Path) else run
-            except (OSError, ValueError):  # reported when the recording is fitted or tested
-                continue
-            metadata = getattr(content, "metadata", None)
-            columns = [str(name) for name in getattr(metadata, "columns", ())]
-            if variable not in columns:
+            columns = _metadata_columns(run)
+            if columns is not None and variable not in columns:
                 raise ValueError(
                     f"The data of {recording.subject} are not epochs with {variable!r} in their "
                     f"metadata.{suggest(variable, columns)} "
                     + (_no_column(variable, table) if table else _NO_TABLE)
                 )
+
+
+def _metadata_columns(run: Any) -> list[str] | None:
+    """Return a run's columns, or None if it cannot be read, which its fit or test reports."""
+    try:
+        with mne.use_log_level("error"):
+            content = read_recording(run, "the data") if isinstance(run, Path) else run
+    except (OSError, ValueError):
+        return None
+    return [str(name) for name in getattr(getattr(content, "metadata", None), "columns", ())]
