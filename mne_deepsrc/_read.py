@@ -6,7 +6,7 @@ from typing import Any
 import mne_deepsrc
 
 from ._utils.typing import PathLike
-from .io._codec import DATACLASSES
+from .io._codec import known_classes
 from .io._files import file_kind, read_object
 from .study._folder import RESULT
 
@@ -42,11 +42,9 @@ def read(fname: PathLike) -> Any:
     kind = file_kind(path / RESULT if path.is_dir() else path)
     if kind in _READERS:
         return getattr(mne_deepsrc, _READERS[kind])(path)
-    for name in dir(mne_deepsrc):  # a class can be built only once its module is imported
-        getattr(mne_deepsrc, name)
-    if kind not in DATACLASSES:
+    if kind not in (classes := known_classes(kind)):
         raise ValueError(
             f"{path} holds a {kind}, which this mne-deepsrc does not know. Copy the file again if "
             "it is damaged, or upgrade mne-deepsrc."
         )
-    return read_object(path, DATACLASSES[kind])
+    return read_object(path, classes[kind])

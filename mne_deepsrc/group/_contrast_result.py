@@ -6,6 +6,7 @@ from typing import Any
 from .._utils.tables import make_data_frame
 from .._utils.typing import Array, PathLike
 from ..io._files import Saveable, read_object
+from ..source_space._places import structure_label
 from ._evidence import NAMED, GroupEvidence
 
 
@@ -107,15 +108,16 @@ class Contrast(Saveable, kind="contrast"):
                 way = "rises" if change > 0 else "falls"
                 effect = f"{way} by {abs(change):.3g} nAm for each unit of {self.variable}"
             lines.append(
-                f"The current in {name} {effect}, in a cluster from {1000 * start:z.0f} to "
-                f"{1000 * end:z.0f} ms (corrected p = {p_value:.2g})."
+                f"The current in the {structure_label(name).lower()} {effect}, in a cluster from "
+                f"{1000 * start:z.0f} to {1000 * end:z.0f} ms (corrected p = {p_value:.2g})."
             )
         verb = "differ" if self.variable is None else f"follow {self.variable}"
         lines = lines or [f"No deep structure was shown to {verb}."]
         differing = dict.fromkeys(name for name, _, _, p in self.clusters if p <= self.alpha)
         if leaked := [name for name in differing if name not in self.deep_structures]:
+            places = ", ".join(structure_label(name).lower() for name in leaked)
             lines.append(
-                f"The courses of {', '.join(leaked)} {verb}, but that may leak in from elsewhere: "
+                f"The courses of the {places} {verb}, but that may leak in from elsewhere: "
                 "the effect could not be placed there."
             )
         if self.subjects is not None:

@@ -16,7 +16,7 @@ from scipy import sparse
 from .._utils.checks import import_extra
 from .._utils.typing import Array
 from ..forward._assemble import source_positions
-from ..inverse.hierarchical.result._fit import HierarchicalFit
+from ..inverse.hierarchical.result._fit import HierarchicalFit, get_model
 from ..io._atomic import scratch_folder
 from ..io._cache import Cache, file_digest, fingerprint
 from ..io._files import Saveable
@@ -214,7 +214,7 @@ def _powers(fit: HierarchicalFit) -> tuple[list[tuple[str, str]], Array]:
     """Return each active division's and structure's power at the fit's active points."""
     moments, names, powers = fit._amplitudes @ fit._amplitudes.T, [], []
     for by in ("division", "structure"):
-        for name, rows in fit._groups(by).items():
+        for name, rows in get_model(fit).groups(by).items():
             currents = fit._currents * np.isin(fit._source, rows)
             names.append((by, name))
             powers.append((currents @ moments * currents).sum(axis=(1, 2)))

@@ -23,7 +23,7 @@ COLUMNS: dict[str, dict[str, Any]] = dict(
     | dict(structure=str, deep=bool, active=bool)
     | _MEASURES
     | dict(cortex_is_sparse=bool),
-    division=_NAMES | dict(division=str, structure=str, deep=bool) | _MEASURES,
+    division=_NAMES | dict(division=str, structure=str, deep=bool) | _MEASURES | dict(label=str),
     recording=_NAMES
     | dict(status=str)
     | dict.fromkeys("nave gof_percent n_cortical n_deep deep_log_bayes_factor".split(), float)

@@ -1,5 +1,6 @@
 """The figure of evidence and amplitude by structure."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from matplotlib.figure import Figure
 from .._utils.checks import check_type
 from .._utils.typing import Array
 from ..inverse.hierarchical.result._fit import HierarchicalFit, get_table
-from ..inverse.hierarchical.result._summary import format_current, format_time
-from ..inverse.hierarchical.result._table import reading_order
-from ..inverse.rhythms._fits import OscillationFit, SteadyStateFit
+from ..inverse.hierarchical.result._measure import format_time
+from ..inverse.hierarchical.result._summary import format_current
+from ..inverse.hierarchical.result._table import credible, reading_order
 from ._common import CORTEX_COLOR, DEEP_COLOR, finish, get_axes
 from ._tables import format_probability
 
@@ -34,7 +35,8 @@ def plot_evidence(fit: HierarchicalFit, *, axes: Any = None, show: bool = True) 
     Returns
     -------
     fig : matplotlib.figure.Figure
-        One row for each cortical source and each deep structure. The probabilities are those of a
+        One row for each cortical source and each deep structure. A source that may lie in several
+        has its name before each, as in "Brainstem: pons". The probabilities are those of a
         source that these data can show, under the model's assumptions. For a structure without a
         source, a gray line covers the currents that could have been missed; see :ref:`not_found`.
     """
@@ -53,19 +55,38 @@ def plot_evidence(fit: HierarchicalFit, *, axes: Any = None, show: bool = True) 
 
 
 def _rows(fit: HierarchicalFit) -> dict[str, Array]:
-    """Return the cortical sources, then the deep structures with a source, then the others."""
+    """Return the cortical sources, then the deep structures that may have one, then the others."""
     sources = get_table(fit)
     sources["active"] = np.ones(len(fit.support), bool)
     sources["detectable_nAm"] = np.full(len(fit.support), np.nan)
     structures = get_table(fit, "structure")
+    structures["label"] = _named_by_source(fit, sources, structures)
     cortical = [row for row in reading_order(sources) if not sources["deep"][row]]
-    deep = [
-        row for row in np.argsort(~structures["active"], kind="stable") if structures["deep"][row]
-    ]
+    is_rival = np.isin(structures["structure"], fit.credible_structures) & ~structures["active"]
+    order = np.lexsort((np.where(is_rival, -structures["probability"], 1), ~structures["active"]))
+    deep = [row for row in order if structures["deep"][row]]
     return {
         name: np.r_[np.asarray(sources[name])[cortical], np.asarray(column)[deep]]
         for name, column in structures.items()
     }
+
+
+def _named_by_source(
+    fit: HierarchicalFit, sources: dict[str, Any], structures: dict[str, Any]
+) -> list[str]:
+    """Name each structure that may hold a source of uncertain place after that source."""
+    names: dict[str, str] = {}
+    for division, label in zip(fit.support.tolist(), sources["label"]):
+        shares = fit.place_probability.get(division)
+        for structure in [*credible(shares), fit.divisions.structure[division]] if shares else []:
+            names.setdefault(structure, label)
+    for structure, label in zip(sources["structure"], sources["label"]):
+        if structure in names:  # a structure's own source goes before another's that may lie there
+            names[structure] = label
+    return [
+        own if names.get(name, own) == own else f"{names[name]}: {own.lower()}"
+        for name, own in zip(structures["structure"], structures["label"])
+    ]
 
 
 def _draw_probabilities(ax: Axes, fit: HierarchicalFit, table: dict[str, Array]) -> None:
@@ -100,9 +121,9 @@ def _draw_currents(ax: Axes, fit: HierarchicalFit, table: dict[str, Array]) -> N
     bars = ax.barh(
         found, peaks, 0.7, color=np.where(table["deep"][found], DEEP_COLOR, CORTEX_COLOR)
     )
-    is_rhythm = isinstance(fit, OscillationFit | SteadyStateFit)
+    measure = fit._measure()
     texts = [
-        f"{peak:.3g}" + f" at {format_time(time)} ms" * (not is_rhythm)
+        f"{peak:.3g}" + f" at {format_time(time)} ms" * measure.is_timed
         for peak, time in zip(peaks, table["peak_time_s"][found])
     ]
     ax.bar_label(bars, texts, padding=3, fontsize="small")
@@ -119,8 +140,8 @@ def _draw_currents(ax: Axes, fit: HierarchicalFit, table: dict[str, Array]) -> N
             ax.plot([0, limits[row]], [row, row], color="0.6", marker="|", markevery=[1])
             ax.text(limits[row], row, f"  could hide {format_current(1e-9 * limits[row])}", **_NOTE)
     ax.set(xlim=(0, 2 * longest), xlabel="Peak net current (nAm)")
-    if isinstance(fit, OscillationFit):
-        ax.set_xlabel("Change of power, as the\namplitude of a sinusoid (nAm)")
+    if measure.quantity:
+        ax.set_xlabel(textwrap.fill(f"{measure.quantity} (nAm)", 30))
     explained = f"{fit.gof:.0f}% of the whitened data\nexplained"
     ax.set_title(
         explained if len(found) or fit.background else "No source found", fontsize="medium"

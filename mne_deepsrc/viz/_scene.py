@@ -18,7 +18,6 @@ from ..inverse.common._estimate import SourceLayout
 from ..inverse.hierarchical._operator import HierarchicalOperator
 from ..inverse.hierarchical.result._fit import HierarchicalFit, anatomy_of, get_model, get_table
 from ..inverse.hierarchical.result._table import reading_order
-from ..inverse.rhythms._fits import OscillationFit
 from ..inverse.sampling._operator import RandomSamplingOperator
 from ..inverse.sparse_priors._fit import SparsePriorsFit
 from ..simulation._score import _ESTIMATES as ESTIMATES
@@ -147,9 +146,8 @@ def _from_fit(fit: HierarchicalFit, time: float | None, threshold: float | None)
     samples = _set_time(scene, fit.times, 1 / fit.sfreq, time)
     _set_threshold(scene, threshold)
     scene.amplitude = np.zeros(len(scene.positions))
-    if isinstance(fit, OscillationFit):
-        scene.quantity = "Change of power, as the amplitude of a sinusoid"
-        scene.moment = "change"
+    if quantity := fit._measure().quantity:
+        scene.quantity, scene.moment = quantity, "change"
     scene.amplitude[model.focal.points] = 1e9 * model.focal.peak_magnitudes(samples)
     part = model.diffuse
     if part is not None and (fit.background or 0) >= _NOTABLE_DIFFUSE:

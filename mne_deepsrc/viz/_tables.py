@@ -8,7 +8,7 @@ import numpy as np
 from ..group._contrast_result import Contrast
 from ..group._evidence import GroupEvidence
 from ..inverse.hierarchical.result._fit import HierarchicalFit, get_table
-from ..inverse.hierarchical.result._summary import format_time
+from ..inverse.hierarchical.result._measure import format_time
 from ..inverse.hierarchical.result._table import reading_order
 from ..study._result import StudyResult
 from ._common import structure_label
@@ -100,10 +100,10 @@ def fit_rows(fit: HierarchicalFit) -> list[dict[str, Any]]:
     left_out = ["probability"]
     if np.isfinite(table["mni_x_mm"]).all():
         left_out.append("x_mm")
-    if len(fit.times) == 1 or "phase_deg" in table:
+    if not fit._measure().is_timed:
+        left_out += ["peak_nAm", *_TIMES]
+    elif len(fit.times) == 1:
         left_out += _TIMES
-    if "power_change_nAm2" in table or "phase_deg" in table:
-        left_out.append("peak_nAm")
     rows = rows_of(table)
     return _without([rows[row] for row in reading_order(table)], *left_out)
 
@@ -111,6 +111,7 @@ def fit_rows(fit: HierarchicalFit) -> list[dict[str, Any]]:
 def study_rows(study: StudyResult) -> list[dict[str, Any]]:
     """Return the sources of all recordings, with the columns that ``fit_rows`` would keep."""
     table = study._table("division")
+    # An older study has no labels.
     rows = [dict(label=structure_label(row["structure"])) | row for row in rows_of(table)]
     of_averages = ("peak_nAm", *_TIMES) if "power_change_nAm2" in table else ()
     return _without(rows, "probability", *of_averages)

@@ -195,6 +195,17 @@ def test_evidence(fit):
     assert not widespread.patches and "too widespread" in texts(widespread)[0]
 
 
+def test_a_source_of_uncertain_place_has_the_summarys_name(fit):
+    (division,) = fit.place_probability
+    shares = {"Right-Thalamus-Proper": 0.6, "Left-Thalamus-Proper": 0.4}
+    vague = replace(fit, place_probability={division: shares})
+    name = vague.to_data_frame().query("deep")["label"].item()
+    assert name != "Right thalamus" and f"  {name} at" in vague.summary()
+    names = [label.get_text() for label in ds.viz.plot_evidence(vague).axes[0].get_yticklabels()]
+    assert names[1:3] == [f"{name}: right thalamus", f"{name}: left thalamus"]
+    assert not any(name in other for other in names[3:])
+
+
 def test_no_current_is_drawn_as_long_as_any_current(fit):
     limits = {"Left-Putamen": np.inf, "Right-Putamen": 110e-9}
     ax = ds.viz.plot_evidence(replace(fit, detectable_current=limits)).axes[1]

@@ -7,8 +7,6 @@ import mne
 
 from ..._version import __version__
 from ...inverse.hierarchical.result._fit import HierarchicalFit, get_model
-from ...inverse.hierarchical.result._summary import format_time
-from ...inverse.rhythms._fits import OscillationFit, SteadyStateFit
 from ...source_space._places import structure_label
 
 _CHANNELS = dict(eeg="EEG electrodes", mag="magnetometers", grad="gradiometers")
@@ -28,18 +26,8 @@ def methods_paragraph(fit: HierarchicalFit) -> str:
         f"from {channels} (rank {whitener.rank} after whitening).",
         f"The source space had {n_patches} cortical patches and {divisions.is_deep.sum()} deep "
         + (f"divisions ({names})." if names else "divisions."),
+        fit._measure().methods(),
     ]
-    if isinstance(fit, OscillationFit):
-        band = "" if fit.fmin is None else f" from {fit.fmin:g} to {fit.fmax:g} Hz"
-        sentences.append(f"The fit was of the change of power{band} between two conditions.")
-    elif isinstance(fit, SteadyStateFit):
-        freqs = ", ".join(f"{freq:g}" for freq in fit.freqs)
-        sentences.append(f"The fit was of the phase-locked response at {freqs} Hz.")
-    else:
-        sentences.append(
-            f"The fit covered {format_time(fit.times[0])} to {format_time(fit.times[-1])} ms of an "
-            f"average of {fit.nave:g} trials."
-        )
     return " ".join([*sentences, *_method(fit), *map(_fact, fit.assumptions)])
 
 

@@ -57,7 +57,7 @@ def plot_timeline(
         ax.axhline(line, color="0.85", linewidth=0.6, zorder=0)
         scaled = _HEIGHT * courses[row] / (np.abs(courses[row]).max() or 1)
         ax.plot(times, line - scaled, color=color, marker="o" if len(times) == 1 else None)
-        text = f"{table['peak_nAm'][row]:.3g} nAm at {peak:.3g} ms"
+        text = f"{table['peak_nAm'][row]:.3g} nAm" + f" at {peak:.3g} ms" * fit._measure().is_timed
         ax.text(1.01, line, text, va="center", fontsize="small", transform=ax.get_yaxis_transform())
     if not len(order):
         ax.text(0.5, 0.5, "No focal source", ha="center", transform=ax.transAxes)

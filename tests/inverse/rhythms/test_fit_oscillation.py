@@ -158,6 +158,7 @@ def test_the_file_holds_the_whole_fit(fit, tmp_path):
     for read in (ds.read_oscillation_fit, ds.read_hierarchical_fit):
         again = read(tmp_path / "theta.h5")
         assert again.summary() == fit.summary() and "OscillationFit" in repr(again)
+        assert isinstance(again, ds.HierarchicalFit)
         np.testing.assert_array_equal(again.to_stc().data, fit.to_stc().data)
 
 

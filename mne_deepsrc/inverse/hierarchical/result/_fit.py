@@ -9,15 +9,16 @@ import numpy as np
 from ...._utils.tables import html_table, html_text, make_data_frame
 from ...._utils.typing import Array, PathLike
 from ....head.template._scaled import find_subject
-from ....io._files import Saveable, read_object
+from ....io._files import Saveable, read_object, write_object
 from ....source_space._divisions import Divisions
 from ....source_space._places import Atlas
 from ...common._estimate import SourceLayout
 from ...common._prepare import Whitener
 from .._model import DiffusePart, FitModel, Patterns, Recorded
 from ..pooling._kept import GradedEvidence, PlaceEvidence
+from ._measure import Measure, Peaks
 from ._origin import Origin
-from ._summary import Account, summarise
+from ._summary import summarise
 from ._table import credible, describe_sources, describe_spread
 
 
@@ -149,8 +150,8 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
     def __repr__(self) -> str:
         n_deep = int(self.divisions.is_deep[self.support].sum())
         return (
-            f"<HierarchicalFit | {self.method}, {len(self.support) - n_deep} cortical and {n_deep} "
-            f"deep divisions, {self.gof:.1f}% explained>"
+            f"<{type(self).__name__} | {self.method}, {len(self.support) - n_deep} cortical and "
+            f"{n_deep} deep divisions, {self.gof:.1f}% explained>"
         )
 
     def _repr_html_(self) -> str:
@@ -178,31 +179,10 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         text : str
             A few lines.
         """
-        return summarise(self._account())
+        return summarise(self)
 
-    def _account(self) -> Account:
-        divisions = self.divisions
-        table = self._table("division")
-        return Account(
-            table=table,
-            method=self.method,
-            gof=self.gof,
-            background=self.background if self._diffuse else None,
-            artifacts=self.artifacts,
-            has_cortex=not divisions.is_deep.all(),
-            has_meg=set(self._whitener.ch_types) != {"eeg"},
-            has_deep=bool(divisions.is_deep.any()),
-            cortex_is_sparse=self.cortex_is_sparse,
-            cortex_given=self._cortex_given,
-            log_bayes_factor=self.log_bayes_factor,
-            deep_threshold=self.deep_threshold,
-            detectable_current=self.detectable_current,
-            structure_probability=self.structure_probability,
-            places=self.place_probability,
-            spread=self._spread(),
-            withheld=self.withheld,
-            assumptions=self.assumptions,
-        )
+    def _measure(self) -> Measure:
+        return Peaks(self.times, self.nave)
 
     def to_stc(
         self, *, pick_ori: str | None = None, diffuse: bool = True
@@ -242,7 +222,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         if atlas.to_mni_affine is not None and anatomy_of(self) is not None:
             labels, spread = self._table("division")["label"], self._spread()
             self._places = dict(labels=labels, to_mni=atlas.to_mni_affine, spread=spread)
-        super().save(fname, overwrite)
+        write_object(fname, HierarchicalFit._kind, self, overwrite)  # one reader for all fits
 
     def _kept_places(self) -> dict[str, Any]:
         """Return what was saved of the places, if the subject's folder cannot say it now."""
@@ -258,9 +238,6 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
 
     def _prediction(self) -> Array:
         return get_model(self).prediction()
-
-    def _groups(self, by: str) -> dict[str, Array]:
-        return get_model(self).groups(by)
 
     def get_time_courses(
         self,
@@ -342,7 +319,7 @@ class HierarchicalFit(Saveable, kind="hierarchical fit"):
         if by == "structure":
             currents = [self.detectable_current.get(name, np.nan) for name in names]
             columns["detectable_nAm"] = 1e9 * np.array(currents)
-        return columns
+        return columns | self._measure().columns(by, names)
 
     def to_data_frame(self, *, by: str = "division") -> Any:
         """Return a table of the sources: where and when they are, and how strong and how sure.
