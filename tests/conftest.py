@@ -1,6 +1,8 @@
 """Fixtures that all tests share. Session fixtures must not be changed: copy them first."""
 
 import os
+import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import matplotlib
@@ -11,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import mne_deepsrc as ds
 from mne_deepsrc.head._error import ANATOMY_KEY
+from mne_deepsrc.io._atomic import SCRATCH_PREFIX
 
 from . import tiny_head as tiny
 
@@ -53,23 +56,35 @@ def format_v1():
     return Path(__file__).parent / "data" / "format_v1"
 
 
-@pytest.fixture(scope="session")
-def subjects_dir(tmp_path_factory):
-    """A folder that holds the template subject, shared between xdist's workers."""
+@pytest.fixture(autouse=True, scope="session")
+def _data_folder(tmp_path_factory):
+    """MNE's data folder, away from the user's own. xdist's workers share it, and so its heads."""
     base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "subjects"
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "mne_data"
     folder.mkdir(exist_ok=True)
-    return ds.datasets.make_template_subject(folder).parent
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MNE_DATA", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def subjects_dir(_data_folder, tmp_path_factory):
+    """A folder that holds a copy of the template subject, shared between xdist's workers."""
+    folder = _data_folder.parent / "subjects"
+    if not folder.exists():
+        template, draft = ds.datasets.make_template_subject(), tmp_path_factory.mktemp("draft")
+        unfinished = shutil.ignore_patterns(f"{SCRATCH_PREFIX}*")
+        shutil.copytree(template, draft / template.name, ignore=unfinished)
+        with suppress(OSError):  # another worker was quicker
+            draft.rename(folder)
+    return folder
 
 
 @pytest.fixture
-def own_data_folder(subjects_dir, monkeypatch):
-    """Keep caches and scaled templates beside the template, away from the user's own folders."""
-    folder = subjects_dir.parent / "mne_data"
-    folder.mkdir(exist_ok=True)
-    monkeypatch.setenv("MNE_DATA", str(folder))
+def own_data_folder(_data_folder, subjects_dir, monkeypatch):
+    """The folder of caches and scaled templates, with the template's as ``SUBJECTS_DIR``."""
     monkeypatch.setenv("SUBJECTS_DIR", str(subjects_dir))
-    return folder / "MNE-deepsrc-data"
+    return _data_folder / "MNE-deepsrc-data"
 
 
 @pytest.fixture(scope="session")

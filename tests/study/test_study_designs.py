@@ -30,7 +30,7 @@ def write_people(folder, info, wave, noise):
     events = np.c_[100 * np.arange(20), np.zeros(20, int), np.tile([1, 2], 10)]
     for seed, (name, age) in enumerate(zip(PEOPLE, AGES)):
         rng = np.random.default_rng(seed)
-        for number in (1, 2):
+        for number in (1, 2) if name == PEOPLE[0] else (1,):
             speed = np.linspace(-1, 1, 10).repeat(2)
             currents = age / 2 + 15 * (events[:, 2] == 1) + 8 * speed
             data = currents[:, None, None] * wave + rng.normal(0, noise, (20, *wave.shape))
