@@ -73,8 +73,9 @@ def subjects_dir(_data_folder, tmp_path_factory):
     folder = _data_folder.parent / "subjects"
     if not folder.exists():
         template, draft = ds.datasets.make_template_subject(), tmp_path_factory.mktemp("draft")
-        unfinished = shutil.ignore_patterns(f"{SCRATCH_PREFIX}*")
-        shutil.copytree(template, draft / template.name, ignore=unfinished)
+        # What other tests have added to it must not depend on their order.
+        added = shutil.ignore_patterns(f"{SCRATCH_PREFIX}*", "*-bem-sol.fif")
+        shutil.copytree(template, draft / template.name, ignore=added)
         with suppress(OSError):  # another worker was quicker
             draft.rename(folder)
     return folder

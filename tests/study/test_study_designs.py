@@ -170,7 +170,8 @@ def test_the_command_runs_each_design(own_data_folder, bem, tmp_path, capsys):
     out = tmp_path / "out"
     options = "--contrast attend ignore --groups group patient control --regress age"
     command = ["study", str(tmp_path), str(out), "--structures", "Left-Thalamus"]
-    assert main([*command, *options.split()]) == 0
+    info.get_montage().save(tmp_path / "cap-dig.fif")
+    assert main([*command, *options.split(), "--montage", str(tmp_path / "cap-dig.fif")]) == 0
     said, page = capsys.readouterr().out, (out / "report.html").read_text(encoding="utf-8")
     files = sorted((out / "contrasts").glob("*.h5"))
     assert len(files) == 5 and files[0].stem == "contrast-of-attend-and-ignore"
@@ -181,5 +182,7 @@ def test_the_command_runs_each_design(own_data_folder, bem, tmp_path, capsys):
         table = pd.read_csv(path.with_suffix(".csv"))
         pd.testing.assert_frame_equal(table, contrast.to_data_frame())
         assert path.with_suffix(".png").is_file()
+    again = ds.read(out).regress_sources("age", condition="ignore", rng=0)
+    assert_allclose(again.difference, contrast.difference)
     ds.read(out).write_report(tmp_path / "again.html", contrasts=[contrast])
     assert contrast.summary() in (tmp_path / "again.html").read_text(encoding="utf-8")
