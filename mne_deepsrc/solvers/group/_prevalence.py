@@ -2,8 +2,9 @@
 
 Person i has a source with the probability γ, its prevalence. With e_i the likelihood ratio of that
 source against the person's own prior, the group's likelihood is Π (1 - γ + γ e_i). Whether there is
-a source is judged by that product. Where it is, is not: if a share ρ of the error of its place is
-the same in n people, they place it only as well as n / (1 + (n - 1) ρ) independent people would.
+a source is judged by that product. Where it is, is judged by the n people who have it, and whose
+heads share a part ρ of the error of its place. Integrating over a Gaussian error that they share
+divides the logarithm of their joint likelihood by 1 + (n - 1) ρ.
 """
 
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ _SCANNED = np.array([0.1, 0.3, 0.55, 0.75, 0.95], np.float32)
 _ANY_FORM = 0.25
 # A group with more sources than this has activity that is better called spread.
 _MOST_SOURCES = 8
+# About one fit in a hundred is far off, as with a misplaced cap. No one row can rule a place out.
+_STRAY = 0.01
+# After so many rounds, the rows that hold a source and its place no longer change each other.
+_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +87,12 @@ def find_sources(people: People, loci_prior: Array) -> list[Source]:
         scan = _scan(people.weights @ people.ratios[..., places])
         scores = scan + log_prior[places] - np.log(len(scan))
         timing, column = np.unravel_index(scores.argmax(), scores.shape)
-        rest = _without(people, int(timing), int(places[column]))
-        factors, place = _place(people, rest, int(timing), log_prior)
+        factors, place = _place(people, int(timing), int(places[column]), log_prior)
         log_odds = float(special.logsumexp(scores))
         sources.append(Source(log_odds, factors, place, int(timing), people))
         if log_odds < 0:
             break
-        people = rest
+        people = _without(people, int(timing), int(places[column]))
         places = places[(places < n_deep) | (scan.max(axis=0) > 0)]
     return sources
 
@@ -114,7 +118,10 @@ def weigh_prevalence(ratios: Array) -> tuple[Array, Array, Array]:
 
 def row_shares(people: People, timing: int, place: int) -> Array:
     """Return the probability (n_people, n_rows) that each row holds a source of the group."""
-    parts = people.weights[:, timing] * people.ratios[..., place]
+    return _shares(people.weights[:, timing] * people.ratios[..., place])
+
+
+def _shares(parts: Array) -> Array:
     total = parts.sum(axis=1)
     return parts * (weigh_prevalence(total)[2] / total.clip(1e-30))[:, None]
 
@@ -132,21 +139,26 @@ def _without(people: People, timing: int, place: int) -> People:
     )
 
 
-def _place(people: People, rest: People, timing: int, log_prior: Array) -> tuple[Array, Array]:
-    """Return a source's log Bayes factor in each structure, and the probability of each place."""
+def _place(people: People, timing: int, start: int, log_prior: Array) -> tuple[Array, Array]:
+    """Return a source's log Bayes factor in each structure, and the probability of each place.
+
+    Only the rows that hold the source say where it is. They are found from the place ``start``, and
+    then with the deep structures and the cortex as equally likely, so that they favour neither.
+    """
     n_deep = people.n_structures
-    ratios, left = ((p.weights[:, timing, None] @ p.ratios)[:, 0] for p in (people, rest))
-    # What a place keeps without this source's rows is the evidence for another source.
-    logs_before = weigh_prevalence(ratios)[0]
-    logs = logs_before - weigh_prevalence(left)[0].clip(0)
-    best = int((logs[:-1] + log_prior).argmax())
-    # People who share a pattern of the cortex are as alike as those who share a structure. So each
-    # structure has a cortical twin, which differs from it only in how well the cortex fits.
-    lead = ratios[:, :n_deep].mean(axis=1) / ratios[:, -1].clip(1e-30)
-    twins = weigh_prevalence(ratios[:, :n_deep] / lead.clip(1e-6, 1e6)[:, None])[0]
-    twins = twins - (logs_before - logs)[:n_deep]
-    rows = row_shares(people, timing, best)
-    weight = 1 / (1 + (rows * people.shared).sum() * (1 - 1 / max(rows.sum(), 1)))
-    any_form = special.logsumexp(weight * twins, b=_ANY_FORM / n_deep)
-    scores = np.r_[weight * logs[:-1] + log_prior, any_form]
-    return weight * logs[:n_deep] - special.logsumexp(scores[n_deep:]), special.softmax(scores)
+    mixture = np.arange(len(log_prior)) == start
+    for _ in range(_ROUNDS):
+        average = people.ratios[..., :-1] @ mixture.astype(np.float32)
+        rows = _shares(people.weights[:, timing] * average)
+        weight = 1 / (1 + (rows * people.shared).sum() * (1 - 1 / max(rows.sum(), 1)))
+        holds = rows > _STRAY**2
+        ratios = people.ratios[holds] / average[holds, None]
+        # People who share a pattern of the cortex are as alike as those who share a structure. So
+        # each structure has a cortical twin, which differs only in how well the cortex fits.
+        deep, cortex = ratios[:, :n_deep] + np.finfo(np.float32).tiny, ratios[:, -1:]
+        ratios = np.c_[ratios[:, :-1], cortex * (deep / deep.mean(axis=1, keepdims=True))]
+        logs, twins = np.split(weight * rows[holds] @ np.log(ratios + _STRAY), [len(log_prior)])
+        scores = logs + log_prior
+        mixture = np.r_[special.softmax(scores[:n_deep]), special.softmax(scores[n_deep:])] / 2
+    scores = np.r_[scores, special.logsumexp(twins, b=_ANY_FORM / n_deep)]
+    return logs[:n_deep] - special.logsumexp(scores[n_deep:]), special.softmax(scores)
