@@ -204,7 +204,9 @@ def _slope_t(data: Array, values: Array) -> Array:
     """Return Student's t of each column's slope, which for two groups is that of their means."""
     centred = values - values.mean()
     r = centred @ data / (len(values) * centred.std() * data.std(axis=0))
-    return r * np.sqrt((len(values) - 2) / (1 - r**2).clip(1e-12))
+    t = r * np.sqrt((len(values) - 2) / (1 - r**2).clip(1e-12))
+    # A permutation that keeps the groups must tie with the data, whatever the order of its sums.
+    return np.round(t * 2**20) / 2**20
 
 
 def _of(name: str, chances: dict[str, float]) -> float:
