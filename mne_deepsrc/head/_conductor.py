@@ -11,6 +11,7 @@ from mne.io.constants import FIFF
 
 from .._utils.checks import check_number, check_option
 from .._utils.typing import PathLike
+from ..forward._bem import solve_bem
 from ..forward._coregistration import digitised
 from ..forward._electrodes import covers_a_head, electrode_positions, fit_sphere
 from ..forward._geometry import read_conductor
@@ -158,7 +159,7 @@ def _plan_surfaces(folder: Path, conductivity: list[float], ico: int) -> Conduct
 
     def make() -> mne.bem.ConductorModel:
         model = mne.make_bem_model(folder.name, grade, conductivity, folder.parent)
-        return mne.make_bem_solution(model)
+        return solve_bem(model)
 
     key = digest([files_digest(paths), conductivity, grade])
     return ConductorPlan(f"built from the surfaces of {folder.name!r} ({size})", key, make, True)
