@@ -49,6 +49,11 @@ class HeadPriors(Storable, kind="head priors"):
     csf: float = 0.1
     shared: float = 0.5
 
+    @property
+    def has_own_folds(self) -> bool:
+        """Whether the cortex is the person's, and not a template's."""
+        return self.anatomy == "freesurfer"
+
     def describe(self, has_eeg: bool) -> str:
         """Say how far a source in the thalamus may seem displaced."""
         across, along, up = (p**2 + self.coregistration**2 for p in self.position)
@@ -60,15 +65,16 @@ class HeadPriors(Storable, kind="head priors"):
         )
 
 
-# Position: a scalp that fits to 3 mm leaves the brain's zooms uncertain by 3% each (Ashburner,
-# 1997), and height is known from the top alone. A registered T1 is right to about a voxel of 2 mm.
+# Position: a scalp that fits to 3 mm leaves the brain's zooms uncertain by about 3% each, and
+# height is known from the top alone. A registered T1 is right to about a voxel of 2 mm.
 # Coregistration: 2 mm in all with a measured scalp; a cap on a template sits 3 degrees off.
 # Underside: cutting the template under its skull moves the thalamus by 6 mm, and the skull's base
-# adds 3 mm. A template has both wrong, and more in a person of another build; a T1 gives the
-# person's own outline; and a watershed BEM has that with a guess at the base.
+# adds 3 mm. A template has both wrong, which makes 7 mm; a T1 gives the person's own outline; and
+# a watershed BEM has that with a guess at the base.
 _PRIORS = {
-    "template": HeadPriors("template", (0.002, 0.003, 0.004), 0.0025, 0.010),
+    "template": HeadPriors("template", (0.002, 0.003, 0.004), 0.0025, 0.007),
     # At its own size, MNI space is a tenth too large, and its brain lies a centimetre too low.
+    # Its conductor may be the user's, and fsaverage's own has no neck.
     "unscaled": HeadPriors("template", (0.005, 0.005, 0.010), 0.0025, 0.010),
     "mri": HeadPriors("mri", (0.001, 0.001, 0.001), 0.0012, 0.005),
     "freesurfer": HeadPriors("freesurfer", (0.0, 0.0, 0.0), 0.0012, 0.004),

@@ -152,7 +152,7 @@ def evidence_solver(op: HierarchicalOperator, settings: Settings | None = None) 
     """Return what the evidence search needs of an operator; it is kept for the default settings."""
     if settings is None:
         return op._solver
-    singles = make_singles(op.divisions, op._modes, op._layout.mri_head_t, settings)
+    singles = make_singles(op.divisions, op._modes, op._layout.mri_head_t, settings, priors_of(op))
     return make_solver(op, singles, find_neighborhood(op.divisions, singles, settings), settings)
 
 

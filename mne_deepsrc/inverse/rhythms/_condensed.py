@@ -82,6 +82,7 @@ def _fingerprint(fwd: mne.Forward, channels: Whitener, divisions: Divisions) -> 
     # One random mixture of the columns is much quicker than a hash of them all.
     probe = np.random.default_rng(0).normal(size=gain.shape[1]).astype(gain.dtype)
     arrays = [(gain @ probe)[rows], np.array(channels.ch_types), fwd["source_nn"]]
+    arrays += [np.array(head_priors(fwd).has_own_folds)]
     arrays += [fwd["mri_head_t"]["trans"], divisions._normal, divisions._spread]
     arrays += [divisions.centroid, divisions.strength, divisions.size, divisions.parent]
     arrays += [divisions._dipoles.indices, divisions._dipoles.data, divisions.adjacency.indices]
@@ -94,7 +95,7 @@ def _condense(
     typical = _typical_whitener(fwd, channels)
     points = point_modes(typical.whiten_forward(fwd), divisions, mri_to_head)
     modes = division_modes(points, divisions, rough=True)
-    singles = make_singles(divisions, modes, mri_to_head, Settings())
+    singles = make_singles(divisions, modes, mri_to_head, Settings(), head_priors(fwd))
     neighborhood = find_neighborhood(divisions, singles, Settings())
     deep_points = points.take(divisions.deep_points)
     return _Condensed(modes, deep_points, singles, neighborhood, typical.colorer)

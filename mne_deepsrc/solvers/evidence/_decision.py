@@ -6,15 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray as Array
 
-from ._candidates import Kind
 from ._components import Components
 from ._noise import FEWEST_VALUES, typical_power
 from ._search import Search
 from ._unmixing import Finding
 from ._verdict import DeepCase, reported_model, weigh
-
-# A mode this much weaker than a source's first would need a current that no tissue carries.
-_WEAKEST_MODE = 1e-3
 
 
 def decide(
@@ -32,14 +28,9 @@ def decide(
         return [], {}
     mixtures = np.array([finding.mixture for finding in findings])
     peaks = _peak_over_ongoing(mixtures, components)
-    left, energy = np.transpose(
-        [_misfit(*pair) for pair in zip(findings, mixtures @ components.maps)]
-    )
-    # A weak map's own misfit is noisy, and that of all maps also holds their diffuse activity.
-    misfits = np.sqrt(left.sum() / max(energy.sum(), 1) * left / energy.clip(1))
     decided = []
     withheld: dict[DeepCase, str] = {}
-    for finding, peak, misfit in zip(findings, peaks, misfits):
+    for finding, peak in zip(findings, peaks):
         search, cases = finding.search, []
         for case in finding.verdict.cases:
             factor = case.log_bayes_factor
@@ -47,7 +38,7 @@ def decide(
             why, odds = "anatomy", 0.0
             if peak < search.settings.peak_to_ongoing:
                 why, odds = "noise", 1.0
-            elif misfit > search.settings.head.relative**2 and len(case.places):
+            elif len(case.places):
                 odds = case.probability @ cortex_odds(case.places)
             if odds > 0:
                 case = replace(case, log_bayes_factor=float(-np.logaddexp(-factor, np.log(odds))))
@@ -60,22 +51,6 @@ def decide(
         verdict = replace(verdict, model=reported_model(search, verdict, threshold))
         decided.append(replace(finding, verdict=verdict))
     return decided, withheld
-
-
-def _misfit(finding: Finding, data: Array) -> tuple[float, float]:
-    """Return the energy beyond noise that a map's sources leave in this head, and the map's own."""
-    sources = finding.verdict.model.sources
-    if not sources:
-        return 0.0, 0.0
-    candidates = finding.search.candidates
-    shape = np.sqrt(1 + finding.search.map.ongoing * candidates.spectrum)
-    modes = candidates.modes[list(sources)] / shape
-    modes[candidates.kind[list(sources)] != Kind.ARTIFACT, modes.shape[1] // 2 :] = 0
-    modes = modes.reshape(-1, len(data))
-    data = data / shape
-    left = data - np.linalg.lstsq(modes.T, data, _WEAKEST_MODE)[0] @ modes
-    noise = len(data) + np.sqrt(2 * len(data))
-    return max(left @ left - noise, 0), data @ data
 
 
 def _factor_in_place(finding: Finding, case: DeepCase) -> float:

@@ -80,9 +80,6 @@ class Settings:
     # A peak is made a map of its own when it has this much log evidence for one deep source. With
     # less, the unmixed maps are the better guide.
     brief_evidence: float = 2.0
-    # Where the sources leave more of their maps than a good head does, folds may lie this far (m)
-    # from their place, in any direction. No linear change of the fields stands for that.
-    anatomy_error: float = 0.005
     # Ongoing activity seldom passes this many times its usual amplitude within one window.
     peak_to_ongoing: float = 4.0
 

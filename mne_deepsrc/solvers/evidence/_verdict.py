@@ -102,7 +102,7 @@ def reported_model(search: Search, verdict: Verdict, threshold: float) -> Model:
     passed = [structure[c.source] for c in verdict.cases if c.log_bayes_factor > threshold]
     if not passed:
         # Cortex that fits worse than a deep source is not named, if diffuse activity would do.
-        is_level = search.empty.score > verdict.cortical.score
+        is_level = search.empty.score > search.log_evidence(verdict.cortical)
         return (
             search.empty if is_level and verdict.model is not verdict.cortical else verdict.cortical
         )

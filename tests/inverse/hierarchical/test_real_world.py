@@ -8,7 +8,9 @@ from scipy.spatial import KDTree
 import mne_deepsrc as ds
 from mne_deepsrc.head._error import ANATOMY_KEY
 from mne_deepsrc.inverse.hierarchical._operator import evidence_solver
+from mne_deepsrc.inverse.hierarchical.candidates._singles import net_moments
 from mne_deepsrc.inverse.hierarchical.result._table import active_span, name_place
+from mne_deepsrc.solvers.evidence._candidates import Kind
 
 SFREQ = 500.0
 TIMES = np.arange(-50, 100) / SFREQ
@@ -233,3 +235,25 @@ def test_the_edge_of_the_cerebellum_is_not_taken_for_the_brainstem(record, op, f
         assert "cerebellum" in fit.to_data_frame().query("deep")["label"].item().lower()
         named += fit.deep_structures
     assert sum("Cerebellum" in name for name in named) > len(named) / 2
+
+
+@pytest.mark.real_data
+def test_a_real_visual_response_is_not_put_into_the_cerebellum(real_data):
+    """On a template, a cap that ends at the inion cannot tell how low the occipital cortex lies."""
+    (path,) = (real_data / "recordings/erp_core_p3").glob("sub-017*ave.fif")
+    for evoked in mne.read_evokeds(path, [0, 1]):
+        fit = ds.localize(evoked, 0, 0.6)
+        assert not fit.deep_structures and fit.gof > 50
+
+
+def test_a_templates_normals_count_for_less_than_a_persons(cap, fwd, op):
+    template = fwd.copy()
+    del template[ANATOMY_KEY]
+    evenness = []
+    for own in (op, ds.make_hierarchical_operator(cap[0], template, cap[1])):
+        solver = evidence_solver(own)
+        patches = solver.table.candidates.kind == Kind.PATCH
+        moments = net_moments(solver.table.factors, solver.modes)[np.flatnonzero(patches)]
+        sizes = np.linalg.svd(moments, compute_uv=False)
+        evenness.append(np.median(sizes[:, 2] / sizes[:, 0]))
+    assert evenness[1] > 3 * evenness[0]

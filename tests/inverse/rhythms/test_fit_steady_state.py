@@ -43,12 +43,16 @@ def test_a_group_pools_its_responses(scene):
     assert ds.pool_evidence(fits).deep_structures == ["Left-Thalamus-Proper"]
 
 
-def test_three_sources_have_three_phases(scene):
+@pytest.mark.parametrize("count, least", [(3, 3), pytest.param(16, 15, marks=pytest.mark.slow)])
+def test_three_sources_have_three_phases(scene, count, least):
+    """Two maps hold three sources, so a phase is now and then shared out wrongly."""
     truth = dict(thalamus=(25, 10), left=(10, 70), right=(10, 130))
     currents = {name: wave(size, 40, phase) for name, (size, phase) in truth.items()}
-    fit = ds.fit_steady_state(scene.epochs(2, **currents), scene.fwd, freqs=40)
-    for name, (_, phase) in truth.items():
-        assert phase_error(scene.row_at(fit, name).phase_deg, phase) < 15
+    errors = []
+    for seed in range(count):
+        fit = ds.fit_steady_state(scene.epochs(seed, **currents), scene.fwd, freqs=40)
+        errors.append([phase_error(scene.row_at(fit, n).phase_deg, truth[n][1]) for n in truth])
+    assert (np.max(errors, axis=1) < 15).sum() >= least
 
 
 def test_each_source_has_its_own_frequency(scene):

@@ -49,13 +49,13 @@ def test_cortex_that_the_heads_error_could_move_there_is_a_rival(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("odds, error", [(0.1, 0.3), (0.1, 0.05), (0, 0.3)])
-def test_tissue_beside_the_cortex_needs_a_head_that_fits(seed, odds, error):
+def test_no_fit_outweighs_the_odds_of_displaced_cortex(seed, odds, error):
     rng = np.random.default_rng(seed)
     candidates = random_candidates(rng)
     field = field_of(rng, candidates, DEEP) + error * unit(rng.normal(size=RANK))
     data = 30 * np.outer(field, bumps(200, 130, 10)) + rng.normal(size=(RANK, 200))
     factor, reported, why = outcome(*search(candidates, data, 60), odds=odds)
-    if odds and error > 0.13:
+    if odds:
         assert (reported, why) == (False, {"anatomy"})
         assert factor == pytest.approx(np.log(10), abs=1e-3)
     else:

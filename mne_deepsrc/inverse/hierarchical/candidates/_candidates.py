@@ -19,7 +19,7 @@ from ....source_space._places import region_of
 from ...common._prepare import Whitener
 from ._head_operators import make_head_operators
 from ._neighborhood import Neighborhood
-from ._singles import Singles
+from ._singles import Singles, net_moments
 
 # Half of the cortex's prior goes to single patches. Areas and sheets share a quarter.
 _PRIOR_SHARES = {Kind.PATCH: 0.5, Kind.AREA: 0.25, Kind.MIRROR_PAIR: 0.25}
@@ -52,6 +52,8 @@ class CandidateTable:
         The middle of each single candidate, in m.
     priors : HeadPriors
         Those of the head's error.
+    has_meg : bool
+        Whether MEG holds the sources in their places, whatever the conductor under the brain does.
     """
 
     candidates: Candidates
@@ -62,6 +64,7 @@ class CandidateTable:
     artifacts: list[str]
     position: Array
     priors: HeadPriors
+    has_meg: bool
 
     def members(self, candidate: int) -> list[int]:
         """Return the two sides of a mirror pair, or else the candidate itself."""
@@ -114,7 +117,7 @@ def make_candidates(
     both = fields[pairs[..., None], halves].transpose(0, 2, 1, 3) / np.sqrt(2)
     factors = [singles.modes.currents, *singles.factors]
     both[:, : N_MODES // 2] = _in_step(
-        both[:, : N_MODES // 2], factors, modes, pairs, axes, settings
+        both[:, : N_MODES // 2], net_moments(factors, modes) @ axes, pairs, settings
     )
     fields[kind == Kind.MIRROR_PAIR] = both.reshape(len(pairs), *fields.shape[1:])
     fields[kind == Kind.ARTIFACT] = outside @ basis.T
@@ -139,24 +142,15 @@ def make_candidates(
         head_operators=operators,
         settings=settings,
     )
+    has_meg = set(whitener.ch_types) != {"eeg"}
     return CandidateTable(
-        candidates, basis, division, factors, pairs, names, singles.position, priors
+        candidates, basis, division, factors, pairs, names, singles.position, priors, has_meg
     )
 
 
-def _in_step(
-    sides: Array,
-    factors: list[sparse.csr_array],
-    modes: Modes,
-    pairs: Array,
-    axes: Array,
-    settings: Settings,
-) -> Array:
+def _in_step(sides: Array, moments: Array, pairs: Array, settings: Settings) -> Array:
     """Turn the sides' modes (n_pairs, n, 2, d) into those of mirrored and of opposed currents."""
-    moments = modes.currents @ np.tile(axes, (modes.currents.shape[1] // 3, 1))
-    for factor in factors[::-1]:
-        moments = factor @ moments
-    left, right = moments.reshape(-1, N_MODES, 3)[pairs.T, : sides.shape[1]]
+    left, right = moments[pairs.T, : sides.shape[1]]
     # This turn of the right side's modes comes nearest to mirroring the left side's moments.
     u, _, vt = np.linalg.svd(left * [-1, 1, 1] @ right.transpose(0, 2, 1))
     mirrored = u @ vt @ sides[:, :, 1]

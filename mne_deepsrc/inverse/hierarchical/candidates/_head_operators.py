@@ -34,6 +34,14 @@ def point_gain(points: Modes, least: float = 1e-3) -> Array:
     return np.linalg.pinv(moments.reshape(len(points.fields), -1, 3), least) @ points.fields
 
 
+def underside_lift(places: Array) -> Array:
+    """Return how far the underside moves currents along each axis (n, 3), against the thalamus.
+
+    ``places`` are in the template's head frame.
+    """
+    return np.outer((1 + (_THALAMUS - places[:, 2]) / _DOUBLING).clip(0), _BY_AXIS)
+
+
 def make_head_operators(
     priors: HeadPriors,
     error: HeadError,
@@ -59,9 +67,8 @@ def make_head_operators(
     if len(free):
         to_template = np.linalg.inv(template_to_mri(divisions))
         places = apply_trans(to_template, divisions.positions[rows[free]])
-        lowness = 1 + (_THALAMUS - places[:, 2]) / _DOUBLING
-        gain = axes.T @ point_gain(deep_points.take(free)) @ basis.T
-        shifts = displacement_operators(places, gain, np.outer(lowness.clip(0), _BY_AXIS))
+        gain = np.tensordot(axes.T @ point_gain(deep_points.take(free)), basis.T, 1)
+        shifts = displacement_operators(places, gain, underside_lift(places))
     shifts[:3] *= np.hypot(priors.position, priors.coregistration)[:, None, None]
     eeg_part = (basis @ whitener.matrix[:, is_eeg]) @ (whitener.colorer[is_eeg] @ basis.T)
     shifts[3] = priors.underside * eeg_part @ shifts[3]

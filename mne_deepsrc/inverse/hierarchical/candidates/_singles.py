@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ...._utils.typing import Array
 from ....forward._modes import N_MODES, Modes, uniform_mixtures
+from ....head._error import HeadPriors
 from ....solvers.evidence._candidates import Kind
 from ....solvers.evidence._settings import Settings
 from ....source_space._discs import geodesic_discs
@@ -18,6 +19,11 @@ _MODES_PER_PATCH = 4
 _GRAIN = 3
 # Each sheet's rim lies about a quarter of such a patch beyond that of the next smaller one.
 _SHEET_SIZES = np.geomspace(0.2, 1, 6)
+# A direction with less than this share of a patch's usual moment is only doubled. The modes that
+# give it are mostly currents that cancel, whose field is no dipole's.
+_FLATTEST = 0.5
+# The last modes of a rough decomposition change with rounding, and their moments with them.
+_SURE_MODES = N_MODES - 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,7 @@ class Singles:
 
 
 def make_singles(
-    divisions: Divisions, modes: Modes, mri_to_head: Array, settings: Settings
+    divisions: Divisions, modes: Modes, mri_to_head: Array, settings: Settings, priors: HeadPriors
 ) -> Singles:
     """Return a candidate for each cortical division, then for each deep one, then the sheets."""
     uniform = _uniform_currents(divisions, modes, mri_to_head)
@@ -62,6 +68,10 @@ def make_singles(
         sparse.vstack([group.factors[0] for group in groups], format="csr"),
         sparse.vstack([sparse.eye_array(uniform.shape[1], format="csr"), uniform], format="csr"),
     ]
+    if not priors.has_own_folds:
+        joined = _in_any_direction(
+            joined, net_moments([joined.currents, *factors], modes), (~divisions.is_deep).sum()
+        )
     return Singles(
         unit_energy(joined),
         factors,
@@ -69,6 +79,29 @@ def make_singles(
         np.concatenate([group.division for group in groups]),
         np.concatenate([group.position for group in groups]),
     )
+
+
+def net_moments(factors: list[sparse.csr_array], modes: Modes) -> Array:
+    """Return the summed moments (n, N_MODES, 3) of mixtures of ``modes``, in the head frame."""
+    moments = modes.currents @ np.tile(np.eye(3), (modes.currents.shape[1] // 3, 1))
+    for factor in factors[::-1]:
+        moments = factor @ moments
+    return moments.reshape(-1, N_MODES, 3)
+
+
+def _in_any_direction(modes: Modes, moments: Array, count: int) -> Modes:
+    """Even out how likely a net current is in each direction, in the first ``count`` groups.
+
+    A template's folds are not the person's, so its normals say little of a source's direction.
+    """
+    axes, sizes, _ = np.linalg.svd(moments[:count, :_SURE_MODES], full_matrices=False)
+    usual = np.sqrt((sizes**2).mean(axis=1, keepdims=True))
+    growth = usual / np.maximum(sizes, _FLATTEST * usual).clip(1e-300) - 1
+    mixing = np.tile(np.eye(N_MODES), (len(moments), 1, 1))
+    mixing[:count, :_SURE_MODES, :_SURE_MODES] += axes * growth[:, None] @ axes.transpose(0, 2, 1)
+    index = np.arange(len(mixing) + 1)
+    blocks = sparse.csr_array(sparse.bsr_array((mixing, index[:-1], index)))
+    return Modes(mixing @ modes.fields, blocks @ modes.currents, modes.energy)
 
 
 def unit_energy(modes: Modes) -> Modes:

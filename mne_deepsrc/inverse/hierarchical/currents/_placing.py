@@ -3,16 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mne.transforms import apply_trans
 from scipy import sparse, special
 from scipy.spatial.distance import cdist
 
 from ...._utils.typing import Array
 from ....forward._modes import Modes
+from ....forward._outside import template_to_mri
 from ....solvers.evidence._likelihood import MapModel, Variances
 from ....solvers.evidence._unmixing import Finding
 from ....solvers.evidence._verdict import CREDIBLE_LEVEL, DeepCase, credible_set
 from ....source_space._divisions import Divisions
 from ..candidates._candidates import CandidateTable
+from ..candidates._head_operators import underside_lift
 from ..candidates._singles import unit_energy
 
 # No source is placed more sharply than a good coregistration allows (m).
@@ -44,25 +47,28 @@ class Placer:
         return int(self.table.division[case.places[best]])
 
     def cortex_odds(self, places: Array) -> Array:
-        """Return ρ of eq. 15 at some deep candidates: how likely a poor head puts cortex there.
+        """Return ρ of eq. 15 at some deep candidates: how likely cortex is to seem to lie there.
 
-        That is the prior of the cortex over that of the deep structures, both displaced.
+        That is the prior of the cortex over that of the deep structures, both displaced by the
+        head's error. It is zero if MEG holds the sources in place, or if the folds are the person's
+        own and so give displaced cortex a field of its own. H of eq. 4 then stands for that error.
         """
+        if self.table.has_meg or self.table.priors.has_own_folds:
+            return np.zeros(len(places))
         divisions, candidates = self.divisions, self.table.candidates
         density = np.zeros((2, len(divisions)))
         cortex = np.flatnonzero(divisions.is_finest & ~divisions.is_deep)
         density[0, cortex] = divisions.n_dipoles[cortex] / divisions.n_dipoles[cortex].sum()
         density[1, divisions.is_deep] = special.softmax(candidates.log_prior[candidates.is_deep])
         of_points = density / divisions.n_dipoles @ divisions._dipoles
-        # Only a template's error differs between the axes, and its MRI frame is upright.
-        reach = np.maximum(self.table.priors.position, candidates.settings.anatomy_error)
-        origins, points = (
-            divisions.centroid[self.table.division[places]] / reach,
-            divisions.positions / reach,
-        )
-        near = ((points > origins.min(axis=0) - 4) & (points < origins.max(axis=0) + 4)).all(axis=1)
-        squares = cdist(points[near], origins, "sqeuclidean")
-        of_cortex, of_deep = of_points[:, near] @ np.exp(-0.5 * squares)
+        upright, priors = np.linalg.inv(template_to_mri(divisions)), self.table.priors
+        points = apply_trans(upright, divisions.positions)
+        origins = apply_trans(upright, divisions.centroid[self.table.division[places]])
+        variance = np.tile(np.hypot(priors.position, priors.coregistration) ** 2, (len(points), 1))
+        variance[:, 2] += (priors.underside**2 * underside_lift(points) ** 2).mean(axis=1)
+        squares = (1 / variance) @ origins.T**2 - 2 * (points / variance) @ origins.T
+        squares += (points**2 / variance + np.log(variance / variance.min())).sum(axis=1)[:, None]
+        of_cortex, of_deep = of_points @ np.exp(-0.5 * squares.clip(max=100))
         return of_cortex / of_deep.clip(1e-30)
 
     def settle(self, findings: list[Finding], threshold: float) -> list[Finding]:
