@@ -7,7 +7,7 @@ import json
 import re
 import sys
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -197,22 +197,27 @@ def compare(solvers):
     print_table("Seconds for the auditory response, MEG and EEG", ["Window", *solvers], rows)
 
 
-def rest(n_averages=4):
-    """Average uncleaned resting EEG around random events, where nothing is evoked."""
-    rng, rows = np.random.default_rng(5), []
+def resting_epochs(n_averages):
+    """Yield uncleaned resting EEG around random events, with each recording's name."""
+    rng = np.random.default_rng(5)
     for path in sorted((data_folder() / "recordings/rest_eeg").glob("*.edf")):
         raw = mne.io.read_raw_edf(path, preload=True).filter(0.5, 40)
         mne.datasets.eegbci.standardize(raw)
         raw.set_montage("standard_1005")
-        fwd, counts = None, Counter()
         for _ in range(n_averages):
             onsets = np.sort(rng.choice(np.arange(100, raw.n_times - 100), 50, replace=False))
             events = np.c_[onsets, np.zeros_like(onsets), np.ones_like(onsets)]
-            epochs = mne.Epochs(raw, events, tmin=-0.2, tmax=0.5, preload=True)
-            fwd = fwd or Recording("Rest", path.stem, epochs.average(), [(0, 500)], 0).fwd
-            for name, given in (("epochs", epochs), ("average", epochs.average())):
-                counts[name] += bool(ds.localize(given, fwd=fwd).deep_structures)
-        rows.append([path.stem, n_averages, counts["epochs"], counts["average"]])
+            yield path.stem, mne.Epochs(raw, events, tmin=-0.2, tmax=0.5, preload=True)
+
+
+def rest(n_averages=4):
+    """Count the deep sources in averages where nothing is evoked."""
+    counts = defaultdict(lambda: np.zeros(2, int))
+    for name, epochs in resting_epochs(n_averages):
+        counts[name] += [
+            bool(ds.localize(own).deep_structures) for own in (epochs, epochs.average())
+        ]
+    rows = [[name, n_averages, *count] for name, count in counts.items()]
     print_table(
         "Resting averages with a deep source",
         ["Recording", "Averages", "From epochs", "From the average"],

@@ -6,11 +6,11 @@ Their fields come from two real heads, and their noise from real resting EEG. Ea
 
 import argparse
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import mne
 import numpy as np
-from _harness import data_folder, start
+from _harness import data_folder, start, timed
 from deep_common import cached, print_table
 
 import mne_deepsrc as ds
@@ -19,6 +19,7 @@ from mne_deepsrc.head._plan import plan_head
 SKULLS = {"sample_ecog": 0.009, "sample": 0.005}  # S/m
 N_CAPS = 2  # placements of the cap on each head
 N_TRIALS = 200
+SIZES = (10, 20)  # of the groups, which share no people
 NOISE = 10e-6  # V in one trial
 TIMES = np.arange(-32, 57) / 160
 # The true structure, each source's net current in nAm, and the MNI places (mm) of cortical ones.
@@ -27,6 +28,7 @@ CASES = {
     "Both medial temporal cortices, 30 nAm": (None, 30, [(-25, -28, -24), (25, -28, -24)]),
     "Left thalamus, 20 nAm": ("Left-Thalamus", 20, []),
     "Left thalamus, 60 nAm": ("Left-Thalamus", 60, []),
+    "Pons, 20 nAm": ("Pons", 20, []),
     "Left hippocampus, 40 nAm": ("Left-Hippocampus", 40, []),
 }
 
@@ -76,19 +78,24 @@ def cap_fields(subject, cap, count):
     return np.add.reduceat(unit, firsts, axis=1).T.reshape(len(CASES), count, -1)
 
 
+@cache
 def fields(n_people):
     """Return (n_cases, n_people, n_channels), for a net current of 1 Am in each source."""
     count = -(-n_people // (N_CAPS * len(SKULLS)))
-    caps = [cap_fields(subject, cap, count) for cap in range(N_CAPS) for subject in SKULLS]
+    caps = [
+        cached(f"template groups/{subject} {cap} {count}", partial(cap_fields, subject, cap, count))
+        for cap in range(N_CAPS)
+        for subject in SKULLS
+    ]
     return np.stack(caps, axis=2).reshape(len(CASES), count * len(caps), -1)[:, :n_people]
 
 
-def fit_person(field, current, number, rng):
+def make_epochs(field, current, number, rng):
     info, stretches = resting(number // 2 % 2)
     course = np.exp(-0.5 * ((TIMES - rng.normal(0.18, 0.008)) / 0.025) ** 2)
     signal = 1e-9 * current * rng.lognormal(0, 0.3) * np.outer(field, course)
     noise = rng.permutation(stretches)[:N_TRIALS] * rng.choice([-1, 1], (N_TRIALS, 1, 1))
-    return ds.localize(mne.EpochsArray(signal + noise, info, tmin=TIMES[0], baseline=(None, 0)))
+    return mne.EpochsArray(signal + noise, info, tmin=TIMES[0], baseline=(None, 0))
 
 
 def tally(results, structure):
@@ -96,27 +103,31 @@ def tally(results, structure):
     true = structure or ()
     claims = [result.credible_structures for result in results if result.deep_structures]
     right = sum(any(name.startswith(true) for name in names) for names in claims)
-    return [right if structure else "n/a", len(claims) - right]
+    return f"{right} / {len(claims) - right}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=32)
-    parser.add_argument("--groups", type=int, default=5, help="of 20, drawn from those people")
+    parser.add_argument("--people", type=int, default=100)
     args = parser.parse_args()
     start()
     warnings.simplefilter("ignore")
-    every = cached(f"template groups/fields {args.people}", lambda: fields(args.people))
     rows = []
     for seed, (title, (structure, current, _)) in enumerate(CASES.items()):
-        rng = np.random.default_rng(seed)
-        fits = [fit_person(field, current, n, rng) for n, field in enumerate(every[seed])]
-        draws = (rng.permutation(len(fits))[:20] for _ in range(args.groups))
-        groups = [ds.pool_evidence([fits[n] for n in draw]) for draw in draws]
-        rows.append([title, *tally(fits, structure), *tally(groups, structure)])
-        print(rows[-1], sum((fit.deep_structures for fit in fits), []))
-    header = ["True source", "People right", "People wrong", "Groups right", "Groups wrong"]
-    print_table(f"Deep claims of {args.people} people and {args.groups} groups", header, rows)
+        rng, own = np.random.default_rng(seed), fields(args.people)[seed]
+        fits = [ds.localize(make_epochs(field, current, n, rng)) for n, field in enumerate(own)]
+        rows.append([title, tally(fits, structure)])
+        for size in (*SIZES, len(fits)):
+            starts = range(0, len(fits) - size + 1, size)
+            groups = [ds.pool_evidence(fits[first : first + size]) for first in starts]
+            rows[-1].append(tally(groups, structure))
+        print(rows[-1])
+    header = [f"{args.people // size} groups of {size}" for size in SIZES]
+    header = ["True source", f"{args.people} people", *header, "All in one group"]
+    print_table("Deep claims that are right / wrong", header, rows)
+    twice = (200 // len(fits) + 1) * fits
+    seconds = timed(lambda: ds.pool_evidence(twice[:200]))[1]
+    print_table("The cost of pooling", ["Fits", "CPU seconds"], [[200, f"{seconds:.1f}"]])
 
 
 if __name__ == "__main__":

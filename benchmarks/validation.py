@@ -1,32 +1,47 @@
 """Check ``validate_fit`` against sources that it did not make, and time it.
 
-    python benchmarks/validation.py [--trials 20] [--draws 39]
+    python benchmarks/validation.py [--trials 20] [--draws 19]
 
 The true head has another skull and coregistration than the fit's. Its cortical patches all border
 a deep structure, which is the hardest case for the p-value.
 """
 
 import argparse
+import warnings
 from dataclasses import replace
 
 import numpy as np
 from _harness import peak_memory, start, timed
 from deep_common import STRUCTURES, Scenario, make_trial, operator, print_table, share
+from template_groups import CASES, fields, make_epochs
 
 import mne_deepsrc as ds
 from mne_deepsrc.inverse.hierarchical.result._not_found import WAVE_SHARE
 
 EEG = Scenario(pool="bordering", sensors="EEG", current=40, nave=500, n_patches=(2, 2))
 BOTH = replace(EEG, pool="test", sensors="MEG + EEG", nave=200)
+ON_TEMPLATE = "Both medial temporal cortices, 30 nAm", "Left thalamus, 60 nAm"
 
 
-def p_value(number, deep, n_draws):
-    """Return a trial's p-value. Evidence against a deep source gives 1 without any draw."""
-    evoked, _ = make_trial(EEG, number, deep)
-    fit = ds.fit_hierarchical_sp(evoked, operator(EEG.sensors))
+def is_significant(fit, inst, n_draws, seed):
+    """Tell whether p is 0.05 or less. Evidence against a deep source gives 1 without any draw."""
     if fit.log_bayes_factor <= 0:
-        return 1.0
-    return ds.validate_fit(fit, evoked, n_draws=n_draws, structures=[], rng=number).p_value
+        return False
+    return ds.validate_fit(fit, inst, n_draws=n_draws, structures=[], rng=seed).p_value <= 0.05
+
+
+def with_own_head(deep, n_trials, n_draws):
+    for number in range(n_trials):
+        evoked, _ = make_trial(EEG, number, deep)
+        fit = ds.fit_hierarchical_sp(evoked, operator(EEG.sensors))
+        yield is_significant(fit, evoked, n_draws, number)
+
+
+def on_template(case, n_trials, n_draws):
+    row, rng = list(CASES).index(case), np.random.default_rng(30)
+    for number, field in enumerate(fields(100)[row, :n_trials]):
+        epochs = make_epochs(field, CASES[case][1], number, rng)
+        yield is_significant(ds.localize(epochs), epochs, n_draws, number)
 
 
 def found_at_stated_current(name, n_trials):
@@ -63,16 +78,27 @@ def cost(n_draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=20)
-    parser.add_argument("--draws", type=int, default=39)
+    parser.add_argument("--draws", type=int, default=19)
     args = parser.parse_args()
     start()
+    warnings.simplefilter("ignore")
+    sizes = args.trials, args.draws
     rows = [
-        (title, share([p_value(n, deep, args.draws) <= 0.05 for n in range(args.trials)]))
-        for title, deep in (("Cortex alone", False), ("With a deep source of 40 nAm", True))
+        ("The person's", title, share(list(with_own_head(deep, *sizes))))
+        for title, deep in (
+            ("Cortex beside deep structures", False),
+            ("A deep source, 40 nAm", True),
+        )
     ]
-    print_table("EEG with the person's own head", ("Truth", "p of 0.05 or less (%)"), rows)
+    rows += [("The template", case, share(list(on_template(case, *sizes)))) for case in ON_TEMPLATE]
+    header = "Head", "Truth", f"p of 0.05 or less (% of {args.trials})"
+    print_table("False alarms and power with EEG", header, rows)
     rows = [(name, *found_at_stated_current(name, 12)) for name in ("Left-Thalamus", "Midbrain")]
-    print_table("MEG and EEG", ("Structure", "Stated current (nAm)", "Found at it (%)"), rows)
+    print_table(
+        "Sensitivity with MEG and EEG",
+        ("Structure", "Stated current (nAm)", "Found at it (%)"),
+        rows,
+    )
     header = "CPU seconds for 199 draws", "MB for 5 draws", f"MB for {args.draws} draws"
     print_table("The cost of EEG", header, [cost(args.draws)])
 

@@ -1,7 +1,8 @@
 """The evidence search in heads that played no part in its development, and its calibration.
 
 The truth is EEG from a four-layer voxel head of sample_ecog, whose cerebrospinal fluid no inverse
-here knows of. The inverse has that person's three-layer BEM, or the template.
+here knows of. The inverse has that person's three-layer BEM, a head from their T1 alone,
+or the template.
 """
 
 import warnings
@@ -51,6 +52,9 @@ def inverse_forward(kind):
     if kind == "Own BEM":
         return ds.make_division_forward(sensors(), real_setup()[2], source_space(), real_bem())
     CACHE.mkdir(parents=True, exist_ok=True)
+    if kind == "T1":
+        t1 = real_setup()[3] / SUBJECT / "mri" / "T1.mgz"
+        return ds.make_head(sensors(), mri=t1, subjects_dir=CACHE / "subjects").forward
     return plan_head(sensors()).make_forward(Cache(CACHE / "fields"))
 
 
@@ -111,7 +115,7 @@ if __name__ == "__main__":
     start()
     warnings.simplefilter("ignore")
     detection, calibration = [], []
-    for kind, radius in (("Own BEM", 0.015), ("Template", 0.025)):
+    for kind, radius in (("Own BEM", 0.015), ("T1", 0.015), ("Template", 0.025)):
         result = cached(f"wrong-heads/{kind}", lambda kind=kind: run(kind))
         deep, reported, stated = result["deep"], result["reported"], result["stated"]
         found = [share(result["error"][deep & (result["current"] == c)] < radius) for c in CURRENTS]
