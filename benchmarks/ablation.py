@@ -20,16 +20,13 @@ import mne_deepsrc as ds
 from mne_deepsrc.inverse.hierarchical import _calls, _evidence
 from mne_deepsrc.inverse.hierarchical.currents._currents import CurrentSolver
 from mne_deepsrc.inverse.hierarchical.currents._placing import Placer
-from mne_deepsrc.solvers.evidence import _components, _decision, _noise, _unmixing, _verdict
+from mne_deepsrc.solvers.evidence import _decision, _noise, _unmixing, _verdict
 from mne_deepsrc.workflow._data import prepare_data
 
 # Each step's owner, its name there, and what does nothing in its place.
 STEPS = {
     "Drift": (_noise.Noise, "drift", lambda self, spectrum, count: np.ones(count)),
-    "Each map's own noise": (_components, "_noise_level", lambda maps, *_: np.ones(len(maps))),
-    "Parts of the band": (_components, "_narrowband", lambda *_: []),
     "Brief sources": (_unmixing.Unmixing, "_brief_deep_sources", lambda *_: []),
-    "Error of a first deep source": (_verdict, "_is_error_of_others", lambda *_: False),
     "Size of the current": (_evidence, "_weigh_currents", lambda _, __, found, ___: found),
     "Displaced cortex": (Placer, "cortex_odds", lambda self, places: np.zeros(len(places))),
     "Ongoing activity": (_decision, "_peak_over_ongoing", lambda m, _: np.full(len(m), np.inf)),
@@ -52,6 +49,8 @@ def prepare(data, window):
 @cache
 def problems():
     clear = [prepare(*own) for kind in everyday.clear_responses().values() for own in kind]
+    people = [e for condition in (0, 1) for e in everyday.read_people("erp_core_p3", condition)]
+    clear += [prepare(evoked, (0, 0.6)) for evoked in people]
     resting = [prepare(e.average(), (0.1, 0.3)) for _, e in real_recordings.resting_epochs(4)]
     simulated = [
         (make_trial(scenario, n, is_deep)[0], is_deep, STRUCTURES[n])

@@ -13,8 +13,6 @@ from ._settings import Settings
 SAME_MAP = 0.9
 # With less than this share of the noise that was guessed, the data were simulated without any.
 _NOISE_FREE = 1e-3
-# Overlapping quarters and halves of the noise's band, as their start and width.
-_BANDS = [(n / 8, 1 / 4) for n in range(7)] + [(n / 4, 1 / 2) for n in range(3)]
 
 
 @dataclass(eq=False)
@@ -61,21 +59,18 @@ def find_components(
     """Return the components of (n_directions, n_times) data that pass the noise edge (eq. 3).
 
     Only the first ``n_watched`` directions are searched, since the others would just raise the
-    edge. A component may stand out in the whole window, in a part of the band, or at one peak.
+    edge. A component may stand out in the whole window, or at one peak.
     """
     shape = np.sqrt(1 + noise.ongoing * spectrum)
     data = data / (np.sqrt(noise.scale) * shape[:, None])
     drift = noise.drift(spectrum[:n_watched], data.shape[1])
-    maps, readers, noise_spectrum, growth = _lasting_components(
-        data, drift, shape, n_watched, settings
-    )
+    maps, readers, noise_spectrum, growth = _lasting_components(data, drift, n_watched, settings)
     peaks = _peak_maps(data / growth, n_watched, settings)
     edge = _edge(n_watched, 1, data.shape[1], settings) * np.sqrt(noise_spectrum.mean())
     for peak in peaks:
         remainder = peak - (readers @ peak) @ maps
         size = np.linalg.norm(remainder[:n_watched])
-        level = _noise_level(remainder[None], shape, n_watched, settings)[0]
-        if size > level * edge and len(maps) < min(settings.max_components, n_watched):
+        if size > edge and len(maps) < min(settings.max_components, n_watched):
             reader = np.zeros(len(peak))
             reader[:n_watched] = remainder[:n_watched] / size**2
             maps = np.vstack([maps, remainder])
@@ -142,7 +137,7 @@ def _edge(n_directions: int, n_samples: float, n_tries: int, settings: Settings)
 
 
 def _lasting_components(
-    data: Array, drift: Array, shape: Array, n_watched: int, settings: Settings
+    data: Array, drift: Array, n_watched: int, settings: Settings
 ) -> tuple[Array, Array, Array, float]:
     """Return the maps and readers that pass eq. 3, the noise's spectrum, and its growth by drift.
 
@@ -172,42 +167,12 @@ def _lasting_components(
         remainder = _smooth((power - signal_power).clip(0), settings)
         freedom = _smooth(1 - (courses[:n_signal] ** 2).sum(axis=0), settings)
         noise = np.maximum(promised, remainder / freedom.clip(0.25))
-    if len(sizes) < min(settings.max_components, n_watched):
-        remainder = flat - (directions * sizes) @ courses
-        for direction, size, course in _narrowband(remainder, noise / scale**2, settings):
-            directions = np.c_[directions, direction]
-            sizes = np.r_[sizes, size]
-            courses = np.r_[courses, course]
     maps = (courses / scale) @ all_spectra.T
     readers = np.zeros(maps.shape)
     readers[:, :n_watched] = (directions / sizes).T
-    level = _noise_level(maps, shape, n_watched, settings)
-    # Noise that is spread over all directions, like the offset from a noisy baseline, is no signal.
-    real = sizes / level > _edge(n_watched, 1, 1, settings)
     # Noise beyond what was promised is mostly the brain's, which each map's own model allows for.
     unit = np.sqrt(np.minimum(courses**2 @ (promised / scale**2), 1))[:, None]
-    return (
-        (maps / unit)[real],
-        (readers * unit)[real],
-        noise,
-        float(np.sqrt(np.mean(promised * drift))),
-    )
-
-
-def _narrowband(data: Array, noise: Array, settings: Settings) -> list[tuple[Array, Array, Array]]:
-    """Return the best component, if any, that clears the lower noise edge of a part of the band."""
-    place = np.cumsum(noise) / noise.sum()
-    lead = 0.0
-    found = []
-    for low, width in _BANDS:
-        band = (place > low) & (place <= low + width)
-        if noise[band].sum() >= 2 * settings.smoothing:  # in a narrower band, the noise is unknown
-            direction, size = _leading(data[:, band], 1)
-            excess = size[0] - _edge(len(data), noise[band].sum(), len(_BANDS), settings)
-            if excess > lead:
-                lead = excess
-                found = [(direction, size, direction.T @ data * band / size)]
-    return found
+    return maps / unit, readers * unit, noise, float(np.sqrt(np.mean(promised * drift)))
 
 
 def _peak_maps(data: Array, n_watched: int, settings: Settings) -> Array:
@@ -237,22 +202,6 @@ def _peak_maps(data: Array, n_watched: int, settings: Settings) -> Array:
         if len(maps) == 2 * settings.max_components:
             break
     return maps
-
-
-def _noise_level(maps: Array, shape: Array, n_watched: int, settings: Settings) -> Array:
-    """Return each map's own noise amplitude, at least 1, from the directions that sources miss.
-
-    A wrong head spills a share of the whole field into them. ``shape`` has been divided out of the
-    maps, and most of that field with it.
-    """
-    n_quiet = maps.shape[1] - n_watched
-    if n_quiet < FEWEST_VALUES:
-        return np.ones(len(maps))
-    leak = (settings.quiet_energy + settings.head.relative**2) * ((maps * shape) ** 2).sum(axis=1)
-    variance = ((maps[:, n_watched:] ** 2).sum(axis=1) - leak) / n_quiet
-    excess = np.maximum(variance / (1 + np.sqrt(2 / n_quiet)) - 1, 0)
-    # Those directions show only the white noise, which may be the lesser part in the others.
-    return np.sqrt(1 + excess * np.mean(shape[:n_watched] ** -2))
 
 
 def _smooth(values: Array, settings: Settings) -> Array:

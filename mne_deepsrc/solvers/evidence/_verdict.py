@@ -78,8 +78,6 @@ def weigh(search: Search, start: Model) -> Verdict:
         if first is None:
             cortical, first = model, larger
         is_new = source in _main_deep_sources(search, larger)
-        if is_new and _is_error_of_others(search, larger, source):
-            factor = min(factor, 0.0)
         factor = min([factor, *factors])  # a second source is no surer than the first
         if factor <= 0:
             runner_up = [_case(search, larger, source, factor)] if is_new else []
@@ -184,17 +182,6 @@ def _main_deep_sources(search: Search, model: Model) -> list[int]:
     for source in _deep_sources(search, model):
         main.setdefault(search.candidates.structure[source], source)
     return list(main.values())
-
-
-def _is_error_of_others(search: Search, model: Model, source: int) -> bool:
-    """Tell whether a deep source is fainter than the error of its map's other deep sources.
-
-    That error is as smooth as their fields, so another deep source is what fits it best.
-    """
-    variances = model.posterior.variances.sources
-    own = variances[model.sources.index(source)]
-    others = variances[search.candidates.is_deep[list(model.sources)]].sum() - own
-    return bool(own < search.map.model_error**2 * others)
 
 
 def _compare(search: Search, model: Model, source: int, rival: Model) -> tuple[Model, float]:
