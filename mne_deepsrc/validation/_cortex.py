@@ -21,7 +21,8 @@ class Explanation:
     Attributes
     ----------
     fields : array, shape (n_sources, n_directions)
-        The sources' fields, with the places, directions and strengths that fit the map best.
+        The sources' fields, with the places, directions and strengths that fit the map best. The
+        last row is what the head's error adds to them in that fit.
     depth : array, shape (n_sources,)
         As in ``Candidates``.
     spread : array, shape (n_directions,)
@@ -69,7 +70,12 @@ class CorticalMap:
             white, background = posterior.variances.white, posterior.variances.background
             rest = white - 1 + (background - search.map.ongoing) * candidates.spectrum
             fields = np.einsum("sm,smd->sd", _plausible(posterior), candidates.modes[rows])
-            explanations.append(Explanation(fields, candidates.depth[rows], np.sqrt(rest.clip(0))))
+            # If the cortex made this map, then the head is about as wrong as that fit needs.
+            fields, depth = (
+                np.vstack([fields, posterior.head_error]),
+                np.r_[candidates.depth[rows], 0],
+            )
+            explanations.append(Explanation(fields, depth, np.sqrt(rest.clip(0))))
         own = search.map.data - verdict.model.posterior.overlaps @ search.map.others
         return cls(own, explanations, special.softmax(list(evidence.values())), artifact)
 

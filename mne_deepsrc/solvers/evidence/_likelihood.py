@@ -53,6 +53,8 @@ class Posterior:
         The mean amplitude of each of the other maps' fields.
     amplitudes : array, shape (n_sources, n_modes)
         The mean amplitude of each source's modes.
+    head_error : array, shape (n_directions,)
+        The mean field that is put down to the head's systematic error.
     is_diffuse : bool
         Whether the background is more than the noise and the error of the head account for.
     """
@@ -61,6 +63,7 @@ class Posterior:
     log_likelihood: float
     overlaps: Array
     amplitudes: Array
+    head_error: Array
     is_diffuse: bool
 
 
@@ -167,6 +170,7 @@ class MapModel:
             float(log_likelihood),
             overlaps=means[: len(self.others)],
             amplitudes=amplitudes * np.sqrt(variances.sources)[:, None],
+            head_error=means[len(self.others) : first] @ variances.head,
             is_diffuse=bool(variances.background > least_background),
         )
 
