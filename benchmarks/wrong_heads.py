@@ -54,7 +54,8 @@ def inverse_forward(kind):
     CACHE.mkdir(parents=True, exist_ok=True)
     if kind == "T1":
         t1 = real_setup()[3] / SUBJECT / "mri" / "T1.mgz"
-        return ds.make_head(sensors(), mri=t1, subjects_dir=CACHE / "subjects").forward
+        options = dict(trans=real_setup()[2], subjects_dir=CACHE / "subjects")
+        return ds.make_head(sensors(), mri=t1, **options).forward
     return plan_head(sensors()).make_forward(Cache(CACHE / "fields"))
 
 
