@@ -81,7 +81,7 @@ def make_division_forward(
     if isinstance(info, str | os.PathLike):
         with reading(info, "a FIF file with sensors", "Give a recording, or its info."):
             info = mne.io.read_info(info)
-    model = FieldModel(info, trans, bem, meg=meg, eeg=eeg, single=True)
+    model = FieldModel(info, trans, bem, meg=meg, eeg=eeg)
     n_values = 3 * len(model.ch_names) * sum(space["nuse"] for space in src)
     check_size("The number of gain values", n_values, _MAX_GAIN_VALUES, "Use a coarser spacing.")
     src = to_head_frame(src, model.mri_head_t)

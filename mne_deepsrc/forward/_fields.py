@@ -41,8 +41,7 @@ class FieldModel:
 
     The values equal those of ``mne.make_forward_solution``, with CTF compensation and without
     projectors. Everything is in the head frame and in metres. ``accuracy`` is that of MNE's coil
-    definitions. ``single`` halves the time of a BEM, and leaves errors of a millionth of each
-    field: far below the BEM's own, but too large for derivatives by small steps.
+    definitions.
 
     Attributes
     ----------
@@ -65,7 +64,6 @@ class FieldModel:
         meg: bool = True,
         eeg: bool = True,
         accuracy: str = "accurate",
-        single: bool = False,
     ) -> None:
         check_type("info", info, mne.Info)
         self.bem, self.mri_head_t = read_conductor(bem), read_trans(trans)
@@ -79,7 +77,7 @@ class FieldModel:
         if self.bem["is_sphere"]:
             self._set_up_sphere()
         else:
-            self._set_up_bem(np.float32 if single else float)
+            self._set_up_bem()
         self._check_sensors(info)
 
     @staticmethod
@@ -131,7 +129,7 @@ class FieldModel:
         else:  # a bare origin: the nearest coil is the only known bound
             self.radius = float(np.linalg.norm(self._coils.points, axis=1).min())
 
-    def _set_up_bem(self, dtype: type) -> None:
+    def _set_up_bem(self) -> None:
         bem = self.bem
         surfaces = [s | dict(rr=apply_trans(self.mri_head_t, s["rr"])) for s in bem["surfs"]]
         self._set_up_skull(next(s for s in surfaces if s["id"] == FIFF.FIFFV_BEM_SURF_ID_BRAIN))
@@ -153,7 +151,7 @@ class FieldModel:
             solutions.append(np.einsum("vkc,vk->cv", fields, layer) @ bem["solution"])
         if "eeg" in self._sensors:
             solutions += self._electrode_solutions()
-        self._solution: Array = np.ascontiguousarray((np.vstack(solutions) * source_scale).T, dtype)
+        self._solution = np.ascontiguousarray((np.vstack(solutions) * source_scale).T)
 
     def _electrode_solutions(self) -> list[Array]:
         """Return the BEM's solution at each electrode, as a row.

@@ -6,15 +6,13 @@ from scipy import sparse
 from .._utils.typing import Array
 
 _MU0_OVER_4PI = 1e-7
-# No squared distance (m²) is less, so that a point on a sensor or vertex stays finite.
-_TOUCHING = 1e-14
 
 
 def _squared_distances(points: Array, others: Array) -> Array:
     squared = points @ (-2 * others.T)
     squared += (points**2).sum(axis=1)[:, None]
     squared += (others**2).sum(axis=1)
-    return np.maximum(squared, _TOUCHING, out=squared)
+    return np.maximum(squared, 1e-14, out=squared)  # a point on a sensor or vertex stays finite
 
 
 def inverse_cubes(points: Array, others: Array) -> Array:
@@ -80,10 +78,7 @@ def sphere_potential(points: Array, electrodes: Array, shrinks: Array, weights: 
 
 
 def boundary_term(points: Array, vertices: Array, solution: Array) -> Array:
-    """Return what a BEM's surfaces add; ``solution``, (n_vertices, n_sensors), sets the dtype."""
-    dtype = solution.dtype
-    potentials = np.ascontiguousarray(vertices.T, dtype) - points.astype(dtype)[:, :, None]
-    cubes = np.einsum("pkv,pkv->pv", potentials, potentials).clip(_TOUCHING)
-    cubes *= np.sqrt(cubes)
-    potentials /= cubes[:, None]
+    """Return what a BEM's surfaces add; ``solution`` is (n_vertices, n_sensors)."""
+    potentials = np.ascontiguousarray(vertices.T) - points[:, :, None]
+    potentials *= inverse_cubes(points, vertices)[:, None]
     return (potentials.reshape(-1, len(vertices)) @ solution).reshape(len(points), 3, -1)
