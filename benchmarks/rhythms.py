@@ -14,6 +14,7 @@ from mne.beamformer import apply_dics_csd, apply_lcmv_cov, make_dics, make_lcmv
 from scipy.spatial import KDTree
 
 import mne_deepsrc as ds
+from mne_deepsrc.head._error import ANATOMY_KEY
 from mne_deepsrc.inverse.rhythms._condensed import _KEPT
 
 RECORDINGS = ("S001R01", "S001R02", "S002R01")
@@ -24,7 +25,11 @@ N_EPOCHS = 30
 TOLERANCE = 0.02
 # The number of trials at each deep current, in nAm. The cortical sources have 60 nAm in all.
 TRIALS = {"EEG": {0: 36, 60: 12, 120: 72, 240: 12}, "MEG + EEG": {0: 9, 60: 9, 120: 9}}
-OURS = {"fit_oscillation": {}, "deep_threshold=2": dict(deep_threshold=2)}
+OURS = {
+    "fit_oscillation": {},
+    "own-anatomy": dict(is_own=True),
+    "deep_threshold=2": dict(deep_threshold=2),
+}
 # The beamformers run on at most so many trials with a deep source.
 PEER_TRIALS = 18
 N_HEADS = {"EEG": 4, "MEG + EEG": 1}
@@ -61,6 +66,14 @@ def forward(sensors):
         return ds.make_division_forward(sensor_info(sensors), "fsaverage", src, bem)
 
     return cached(f"rhythms/{sensors} forward", compute)
+
+
+@cache
+def own_forward(sensors):
+    """Return the forward with the priors of a person's own anatomy, which here it is."""
+    fwd = forward(sensors).copy()
+    fwd[ANATOMY_KEY] = "freesurfer"
+    return fwd
 
 
 @cache
@@ -164,10 +177,12 @@ def lcmv(info, fwd, conditions):
     return active / control
 
 
-def run_ours(sensors, number, current, cortical=60, **options):
+def run_ours(sensors, number, current, cortical=60, is_own=False, **options):
     """Return the log Bayes factor and the distance from the truth of each deep source reported."""
     active, control, truth = make_trial(sensors, number, current, cortical)
-    fit = ds.fit_oscillation(active, control, forward(sensors), **BAND, **options)
+    fit = ds.fit_oscillation(
+        active, control, (own_forward if is_own else forward)(sensors), **BAND, **options
+    )
     places = fit.get_positions(by="structure", frame="head")
     errors = [np.linalg.norm(places[name] - truth) for name in fit.deep_structures]
     return [(fit.log_bayes_factor, error) for error in errors]
