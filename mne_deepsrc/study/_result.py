@@ -29,7 +29,7 @@ from ._morph import MorphedEstimate
 from ._participants import read_participants
 from ._plan import Plan
 from ._recording import Recording
-from ._samples import check_averages, two_conditions, two_groups, with_variable
+from ._samples import check_averages, leave_out, two_conditions, two_groups, with_variable
 from ._table import COLUMNS, write_table
 
 _OUTDATED = "is missing, or a later run has replaced it. Run the study again, or read it anew."
@@ -311,8 +311,8 @@ class StudyResult(Saveable, kind="study"):
             )
         check_averages(plan.band is not None or plan.freqs is not None)
         failed = [name for name, keys in self._keys.items() if "fit" not in keys]
-        if lost := [s for s, own in failed if own in conditions or None in conditions]:
-            warn(f"The test leaves out subjects that failed: {', '.join(dict.fromkeys(lost))}.")
+        lost = [s for s, own in failed if own in conditions or None in conditions]
+        leave_out(list(dict.fromkeys(lost)), "failed")
         recordings = [r for r in recordings if r.subject not in lost]
         if not recordings:
             raise ValueError("No subject was fitted. See the study's failures.")

@@ -64,7 +64,7 @@ def two_conditions(
         raise ValueError(
             f"Nobody has both {first!r} and {second!r}. Pass paired=False for independent groups."
         )
-    _leave_out([name for name in one | other if name not in both], "lack one of the conditions")
+    leave_out([name for name in one | other if name not in both], "lack one of the conditions")
     check_flips(len(both), alpha)
     return Sample([[one[name], other[name]] for name in both], names=(first, second))
 
@@ -90,7 +90,7 @@ def two_groups(
             raise ValueError(
                 f"Nobody's {by} is {name!r}. Name two of {some(known, 12)}.{suggest(name, known)}"
             )
-    _leave_out([name for name in people if name not in column], f"have no {by}")
+    leave_out([name for name in people if name not in column], f"have no {by}")
     groups = [[r for name, r in people.items() if column.get(name) == g] for g in (first, second)]
     return _groups(groups, (first, second), alpha)
 
@@ -116,7 +116,7 @@ def with_variable(
                 f"The {variable} of {name} is {text!r}, which is no number. Write n/a for a "
                 "missing value, and compare two categories as independent groups."
             )
-    _leave_out([name for name in people if name not in column], f"have no {variable}")
+    leave_out([name for name in people if name not in column], f"have no {variable}")
     checked = check_values(values, len(values), "people")
     check_ranks(len(values), alpha)
     return Sample([[people[name]] for name in column], checked, variable=variable)
@@ -142,7 +142,8 @@ def _check_differ(first: str, second: str) -> None:
         raise ValueError(f"Both sides of the contrast are {first!r}. Name two different ones.")
 
 
-def _leave_out(people: list[str], reason: str) -> None:
+def leave_out(people: list[str], reason: str) -> None:
+    """Warn of the people, if any, whom a test lacks."""
     if people:
         warn(f"The test leaves out subjects that {reason}: {', '.join(people)}.")
 

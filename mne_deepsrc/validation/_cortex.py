@@ -71,10 +71,8 @@ class CorticalMap:
             rest = white - 1 + (background - search.map.ongoing) * candidates.spectrum
             fields = np.einsum("sm,smd->sd", _plausible(posterior), candidates.modes[rows])
             # If the cortex made this map, then the head is about as wrong as that fit needs.
-            fields, depth = (
-                np.vstack([fields, posterior.head_error]),
-                np.r_[candidates.depth[rows], 0],
-            )
+            fields = np.vstack([fields, posterior.head_error])
+            depth = np.r_[candidates.depth[rows], 0]
             explanations.append(Explanation(fields, depth, np.sqrt(rest.clip(0))))
         own = search.map.data - verdict.model.posterior.overlaps @ search.map.others
         return cls(own, explanations, special.softmax(list(evidence.values())), artifact)

@@ -24,6 +24,8 @@ _ANY_FORM = 0.25
 _MOST_SOURCES = 8
 # About one fit in a hundred is far off, as with a misplaced cap. No one row can rule a place out.
 _STRAY = 0.01
+# A row that is less likely than this to hold a source adds nothing to its place.
+_NEGLIGIBLE = 1e-4
 # After so many rounds, the rows that hold a source and its place no longer change each other.
 _ROUNDS = 3
 
@@ -151,7 +153,7 @@ def _place(people: People, timing: int, start: int, log_prior: Array) -> tuple[A
         average = people.ratios[..., :-1] @ mixture.astype(np.float32)
         rows = _shares(people.weights[:, timing] * average)
         weight = 1 / (1 + (rows * people.shared).sum() * (1 - 1 / max(rows.sum(), 1)))
-        holds = rows > _STRAY**2
+        holds = rows > _NEGLIGIBLE
         ratios = people.ratios[holds] / average[holds, None]
         # People who share a pattern of the cortex are as alike as those who share a structure. So
         # each structure has a cortical twin, which differs only in how well the cortex fits.
